@@ -1,0 +1,55 @@
+"""Ceilings on the size of a computation, checked before the work starts."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from bulkq.errors import LimitError, ModelError
+
+DEFAULTS = {"states": 5e7, "memory": 2e9, "operations": 2e11}
+_UNITS = {"states": "states", "memory": "bytes", "operations": "operations"}
+_raised: ContextVar[dict[str, float] | None] = ContextVar("limits", default=None)
+
+
+def _checked(name: str, value: float | str) -> float:
+    try:
+        if float(value) > 0:
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise ModelError(f"{name} must be a positive number, not {value!r}")
+
+
+def limit(name: str) -> float:
+    """The ceiling in force: from `allow`, else the environment, else the default."""
+    raised = _raised.get()
+    if raised and name in raised:
+        return raised[name]
+    variable = f"BULKQ_MAX_{name.upper()}"
+    return _checked(variable, os.environ[variable]) if variable in os.environ else DEFAULTS[name]
+
+
+@contextmanager
+def allow(
+    *, states: float | None = None, memory: float | None = None, operations: float | None = None
+) -> Iterator[None]:
+    """Set the limits on states, bytes of memory and arithmetic operations inside a `with` block."""
+    given = {"states": states, "memory": memory, "operations": operations}
+    changes = {name: _checked(name, value) for name, value in given.items() if value is not None}
+    token = _raised.set({**(_raised.get() or {}), **changes})
+    try:
+        yield
+    finally:
+        _raised.reset(token)
+
+
+def require(work: str, remedy: str, **needs: float) -> None:
+    """Refuse `work` if it needs more states, memory or operations than allowed."""
+    for name, need in needs.items():
+        ceiling = limit(name)
+        if not need <= ceiling:
+            raise LimitError(
+                f"{work} needs about {need:.2g} {_UNITS[name]}, over the limit of {ceiling:.2g}: {remedy}, "
+                f"or raise the limit with bulkq.allow({name}=...) or BULKQ_MAX_{name.upper()}"
+            )

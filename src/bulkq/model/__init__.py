@@ -1,0 +1,1 @@
+"""What a queue is, and its file. Nothing here solves one."""

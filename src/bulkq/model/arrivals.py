@@ -1,0 +1,200 @@
+"""Arrival processes."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bulkq.errors import ModelError
+from bulkq.model import checks
+from bulkq.model.sizes import Sizes, TabledSizes, as_sizes, checked_batch
+from bulkq.numerics.arrays import Floats, stationary
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A rate of batches, `{start: rate}`, constant between starts. With a `period` it repeats."""
+
+    rates: Mapping[float, float]
+    period: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.rates, Mapping) or not self.rates:
+            raise ModelError(f"Schedule takes a table {{start: rate}} that is not empty, not {self.rates!r}")
+        rates = sorted(
+            (checks.number(start, "each start in the schedule"), checks.number(rate, f"the schedule's rate at {start}"))
+            for start, rate in self.rates.items()
+        )
+        if rates[0][0] != 0:
+            raise ModelError(f"the schedule starts at {rates[0][0]:g}: give the rate from time 0, even if it is 0")
+        checks.settle(self, rates=checks.FrozenDict(rates))
+        if self.period is not None:
+            period = checks.number(self.period, "the schedule's period", positive=True)
+            if period <= rates[-1][0]:
+                raise ModelError(f"the schedule's period, {period:g}, must exceed its last start, {rates[-1][0]:g}")
+            checks.settle(self, period=period)
+
+    @property
+    def long_run_rate(self) -> float:
+        """The average over a period, or else the last rate."""
+        if self.period is None:
+            return list(self.rates.values())[-1]
+        return float(np.diff([*self.rates, self.period]) @ list(self.rates.values())) / self.period
+
+    def at(self, time: float) -> float:
+        """The rate in force at `time`."""
+        starts = list(self.rates)
+        return self.rates[starts[bisect_right(starts, time % (self.period or math.inf)) - 1]]
+
+    def pieces(self, start: float, end: float) -> Iterator[tuple[float, float, float]]:
+        """The stretches of constant rate between two times, as (from, to, rate)."""
+        ends = [*list(self.rates)[1:], self.period or math.inf]
+        cycle = max(math.floor(start / self.period) - 1, 0) if self.period else 0
+        while start < end:
+            for close, rate in zip(ends, self.rates.values(), strict=True):
+                stop = min(cycle * (self.period or 0) + close, end)
+                if stop > start:
+                    yield start, stop, rate
+                    start = stop
+            cycle += 1
+
+
+class Arrivals:
+    """What every arrival process can say about itself, in the terms of a Markovian one."""
+
+    batch: Any
+
+    @property
+    def streams(self) -> list[tuple[Floats, Sizes]]:
+        """Each kind of arrival: its rates from phase to phase, and the law of its size."""
+        return [(np.array([[self.batch_rate]]), self.sizes)]
+
+    @property
+    def hidden(self) -> Floats:
+        """The rates of the phase changes that bring nobody, with a zero diagonal."""
+        return np.zeros((1, 1))
+
+    @property
+    def phase_law(self) -> Floats:
+        """The stationary law of the phase."""
+        return np.ones(1)
+
+    @property
+    def batch_rate(self) -> float:
+        """Batches per unit of time, in the long run."""
+        raise NotImplementedError
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        """The law of the size of a batch."""
+        return as_sizes(self.batch)
+
+    @property
+    def customer_rate(self) -> float:
+        """Customers offered per unit of time, in the long run."""
+        return self.batch_rate * self.sizes.mean
+
+
+@dataclass(frozen=True)
+class Poisson(Arrivals):
+    """Batches at random, `rate` of them per unit of time."""
+
+    rate: float | Schedule
+    batch: Any = 1
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.rate, Schedule):
+            checks.settle(self, rate=checks.number(self.rate, "arrivals rate"))
+        checks.settle(self, batch=checked_batch(self.batch))
+
+    @property
+    def batch_rate(self) -> float:
+        return self.rate.long_run_rate if isinstance(self.rate, Schedule) else self.rate
+
+
+@dataclass(frozen=True)
+class Bernoulli(Arrivals):
+    """Discrete time: at marks `slot` apart, a batch arrives with probability `p`."""
+
+    p: float
+    batch: Any = 1
+    slot: float = 1.0
+
+    def __post_init__(self) -> None:
+        p = checks.number(self.p, "arrivals p")
+        if p > 1:
+            raise ModelError(f"arrivals p is a probability, so it must be at most 1, not {p:g}")
+        slot = checks.number(self.slot, "arrivals slot", positive=True)
+        checks.settle(self, p=p, slot=slot, batch=checked_batch(self.batch))
+
+    @property
+    def batch_rate(self) -> float:
+        return self.p / self.slot
+
+
+@dataclass(frozen=True)
+class MarkovArrivals(Arrivals):
+    """A Markovian arrival process: phase changes at rates `d0` bring nobody, and those at `d1` a batch.
+
+    `d1` may be `{size: matrix}`. The process starts in its stationary phase.
+    """
+
+    d0: Any
+    d1: Any
+    batch: Any = 1
+
+    def __post_init__(self) -> None:
+        d0 = checks.array(self.d0, "arrivals d0", 2, signed=True)
+        by_size = isinstance(self.d1, Mapping)
+        checks.settle(self, batch=checked_batch(self.batch))
+        if by_size and self.batch != 1:
+            raise ModelError("arrivals d1 gives the batch sizes already: leave out batch, or make d1 one matrix")
+        matrices = {
+            checks.whole(size, "each size in arrivals d1", 1): checks.array(matrix, "arrivals d1", 2)
+            for size, matrix in (self.d1 if by_size else {1: self.d1}).items()
+        }
+        if not matrices or any(matrix.shape != d0.shape for matrix in matrices.values()):
+            raise ModelError(f"arrivals d1 must have the shape of d0, {d0.shape}")
+        bringing = np.sum(list(matrices.values()), axis=0)
+        if (d0 - np.diag(d0.diagonal()) < 0).any():
+            raise ModelError("arrivals d0 may be negative only on its diagonal")
+        sums = (d0 + bringing).sum(axis=1)
+        if (wrong := np.abs(sums) > 1e-8 * np.abs(d0.diagonal())).any():
+            row = int(wrong.argmax())
+            raise ModelError(f"each row of arrivals d0 + d1 must sum to 0, but row {row} sums to {sums[row]:.6g}")
+        if not bringing.any():
+            raise ModelError("arrivals d1 is all zero, so nobody would arrive")
+        first = np.arange(len(d0)) == 0
+        if not all(checks.reachable(links, first).all() for links in (d0 + bringing, (d0 + bringing).T)):
+            raise ModelError("arrivals d0 + d1 must link every phase to every other: remove those out of reach")
+        frozen = checks.FrozenDict({size: checks.frozen_matrix(matrices[size]) for size in sorted(matrices)})
+        checks.settle(self, d0=checks.frozen_matrix(d0), d1=frozen if by_size else frozen[1])
+
+    @cached_property
+    def streams(self) -> list[tuple[Floats, Sizes]]:
+        if isinstance(self.d1, Mapping):
+            return [(np.array(matrix), as_sizes(size)) for size, matrix in self.d1.items()]
+        return [(np.array(self.d1), as_sizes(self.batch))]
+
+    @cached_property
+    def hidden(self) -> Floats:
+        return np.array(self.d0) - np.diag(np.diagonal(self.d0))
+
+    @cached_property
+    def phase_law(self) -> Floats:
+        return stationary(self.hidden + sum(rates for rates, _ in self.streams))
+
+    @cached_property
+    def batch_rate(self) -> float:
+        return sum(float((self.phase_law @ rates).sum()) for rates, _ in self.streams)
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        if not isinstance(self.d1, Mapping):
+            return as_sizes(self.batch)
+        rates = {size: float((self.phase_law @ np.array(matrix)).sum()) for size, matrix in self.d1.items()}
+        return TabledSizes(checks.weighted_counts(rates, "arrivals d1"))

@@ -1,0 +1,112 @@
+"""Validation shared by the parts of a model. Every message names the field."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+
+from bulkq.errors import ModelError
+from bulkq.numerics.arrays import Floats
+
+K = TypeVar("K")
+V = TypeVar("V")
+Matrix = tuple[tuple[float, ...], ...]
+
+
+class FrozenDict(dict[K, V]):
+    """A dict that cannot change, and so can be hashed."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("a model is frozen: build a changed copy with dataclasses.replace")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse  # type: ignore[assignment]
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FrozenDict, (dict(self),)
+
+
+def settle(part: object, **values: object) -> None:
+    """Store checked values on a frozen dataclass."""
+    for name, value in values.items():
+        object.__setattr__(part, name, value)
+
+
+def number(value: Any, field: str, *, positive: bool = False) -> float:
+    """A finite number that is at least 0, or above it."""
+    if isinstance(value, bool) or not isinstance(value, float | int | Real):
+        raise ModelError(f"{field} must be a number, not {value!r}")
+    if not 0 <= value < math.inf or (positive and value == 0):
+        raise ModelError(f"{field} must be finite and {'above' if positive else 'at least'} 0, not {value}")
+    return float(value)
+
+
+def whole(value: Any, field: str, least: int = 0) -> int:
+    """A whole number no smaller than `least`."""
+    integral = isinstance(value, int | Integral) or (isinstance(value, Real) and float(value).is_integer())
+    if isinstance(value, bool) or not integral or value < least:
+        raise ModelError(f"{field} must be a whole number, at least {least}, not {value!r}")
+    if value > 2**53:
+        raise ModelError(f"{field} must be at most 2**53, not {value!r}")
+    return int(value)
+
+
+def choice(value: Any, field: str, options: Sequence[str]) -> str:
+    """One of a few words."""
+    if not isinstance(value, str) or value not in options:
+        raise ModelError(f"{field} must be {' or '.join(map(repr, options))}, not {value!r}")
+    return value
+
+
+def array(value: Any, field: str, dimensions: int, *, signed: bool = False) -> Floats:
+    """A non-empty list, or square matrix, of finite numbers."""
+    shape = "list" if dimensions == 1 else "square matrix"
+    try:
+        given = np.asarray(value)
+        if given.dtype.kind not in "iufO":
+            raise TypeError
+        result = given.astype(float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{field} must be a {shape} of numbers") from None
+    if result.ndim != dimensions or not result.size or len(set(result.shape)) > 1:
+        raise ModelError(f"{field} must be a non-empty {shape} of numbers, but its shape is {result.shape}")
+    wrong = ~np.isfinite(result) | ((result < 0) & (not signed))
+    if wrong.any():
+        raise ModelError(f"{field} must be finite{'' if signed else ' and at least 0'}, not {result[wrong][0]}")
+    return result
+
+
+def frozen_matrix(matrix: Floats) -> Matrix:
+    return tuple(map(tuple, matrix.tolist()))
+
+
+def normalised(weights: Floats, field: str) -> Floats:
+    """Weights scaled to sum to 1. Those that do already stay as they are, so saving a model is exact."""
+    if not weights.any():
+        raise ModelError(f"{field} needs at least one weight above 0")
+    if weights.max() <= 1 and abs(math.fsum(weights) - 1) < 1e-15:
+        return weights
+    scaled = np.ldexp(weights, -np.frexp(weights.max())[1])
+    return scaled / math.fsum(scaled)
+
+
+def weighted_counts(table: Mapping[Any, Any], field: str) -> FrozenDict[int, float]:
+    """`{count: weight}` as sorted probabilities, without the zeros."""
+    pairs = sorted(
+        (whole(count, f"each key of {field}"), number(weight, f"the weight of {count} in {field}"))
+        for count, weight in table.items()
+    )
+    weights = normalised(np.array([weight for _, weight in pairs]), field).tolist()
+    return FrozenDict({count: weight for (count, _), weight in zip(pairs, weights, strict=True) if weight})
+
+
+def reachable(links: Floats, start: Any) -> Any:
+    """Which states can be reached from those marked in `start`, along positive entries."""
+    seen = np.asarray(start, dtype=bool)
+    while not np.array_equal(wider := seen | (links[seen] > 0).any(axis=0), seen):
+        seen = wider
+    return seen

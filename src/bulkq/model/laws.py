@@ -1,0 +1,364 @@
+"""Laws of the service time."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from bulkq.errors import ModelError
+from bulkq.limits import require
+from bulkq.model import checks
+from bulkq.model.foreign import Foreign, is_scipy
+from bulkq.numerics.arrays import Floats, tail_sums
+
+
+class Law:
+    """A law of time: either continuous, or made of atoms alone."""
+
+    mean: float
+
+    def moment(self, order: int) -> float:
+        raise NotImplementedError
+
+    def sf(self, times: Any) -> Floats:
+        raise NotImplementedError
+
+    def pdf(self, times: Any) -> Floats:
+        """The density of a continuous law."""
+        raise NotImplementedError
+
+    def sample(self, generator: np.random.Generator, count: int) -> Floats:
+        raise NotImplementedError
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+    @property
+    def phase_type(self) -> tuple[Floats, Floats] | None:
+        """The starting law and the generator of its phases, if it is of phase type."""
+        return None
+
+    @property
+    def atoms(self) -> tuple[Floats, Floats] | None:
+        """Its values, ascending, and their probabilities, if it is discrete."""
+        return None
+
+    def reach(self, tail: float) -> float:
+        """A time that is exceeded with chance at most `tail`, at most a tenth above the least such time."""
+        low, high = self.support
+        for first in range(-200, 1000, 300):
+            times = self.mean * 1.1 ** np.arange(first, first + 300)
+            beyond = (times >= low) & (self.sf(times) <= tail)
+            if beyond.any():
+                return min(float(times[beyond.argmax()]), high)
+        return high
+
+
+class _Gamma(Law):
+    """A whole number of exponential phases of equal rate."""
+
+    phases: int
+
+    def moment(self, order: int) -> float:
+        return math.prod(self.mean * (1 + i / self.phases) for i in range(order))
+
+    def sf(self, times: Any) -> Floats:
+        from scipy.special import gammaincc
+
+        return np.asarray(gammaincc(self.phases, np.maximum(times, 0) * (self.phases / self.mean)))
+
+    def pdf(self, times: Any) -> Floats:
+        from scipy.special import xlogy
+
+        rate = self.phases / self.mean
+        scaled = np.maximum(times, 0) * rate
+        density = rate * np.exp(xlogy(self.phases - 1, scaled) - scaled - math.lgamma(self.phases))
+        return np.where(np.less(times, 0), 0.0, density)
+
+    def sample(self, generator: np.random.Generator, count: int) -> Floats:
+        return generator.gamma(self.phases, self.mean / self.phases, count)
+
+    @cached_property
+    def phase_type(self) -> tuple[Floats, Floats]:
+        require("the Erlang law", "use fewer phases or Deterministic", memory=24 * self.phases**2)
+        rate = getattr(self, "rate", self.phases / self.mean)
+        return np.eye(1, self.phases)[0], rate * (np.eye(self.phases, k=1) - np.eye(self.phases))
+
+
+@dataclass(frozen=True, init=False)
+class Exponential(_Gamma):
+    """Exponential time, given by its `mean` or its `rate`."""
+
+    mean: float
+    phases = 1
+
+    def __init__(self, *, mean: float | None = None, rate: float | None = None) -> None:
+        if (mean is None) == (rate is None):
+            raise ModelError("Exponential takes exactly one of mean= and rate=")
+        name, given = ("mean", mean) if rate is None else ("rate", rate)
+        value = checks.number(given, f"service {name}", positive=True)
+        inverse = checks.number(1 / value, f"1 / service {name}")
+        checks.settle(self, **{"mean": inverse, "rate": inverse, name: value})
+
+
+@dataclass(frozen=True)
+class Erlang(_Gamma):
+    """The sum of `phases` exponential times, whose total has this `mean`."""
+
+    phases: int
+    mean: float
+
+    def __post_init__(self) -> None:
+        phases = checks.whole(self.phases, "service phases", 1)
+        checks.settle(self, phases=phases, mean=checks.number(self.mean, "service mean", positive=True))
+
+
+@dataclass(frozen=True)
+class PhaseType(Law):
+    """The time a chain takes to leave its phases, starting by `alpha` and moving by `generator`."""
+
+    alpha: Any
+    generator: Any
+
+    def __post_init__(self) -> None:
+        alpha = checks.array(self.alpha, "service alpha", 1)
+        generator = checks.array(self.generator, "service generator", 2, signed=True)
+        if len(alpha) != len(generator):
+            raise ModelError(f"service alpha has {len(alpha)} phases, but the generator has {len(generator)}")
+        if abs(alpha.sum() - 1) > 1e-9:
+            raise ModelError(f"service alpha must sum to 1, not {alpha.sum():.12g}")
+        speeds, exits = -generator.diagonal(), -generator.sum(axis=1)
+        if (speeds <= 0).any() or (generator + np.diag(speeds) < 0).any() or (exits < -1e-12 * speeds).any():
+            raise ModelError(
+                "service generator needs a negative diagonal, no other negative entry, and row sums of at most 0"
+            )
+        if not checks.reachable(generator.T, exits > 1e-12 * speeds).all():
+            raise ModelError("service generator has a phase from which service never ends: give it a way out")
+        alpha = checks.normalised(alpha, "service alpha")
+        checks.settle(self, alpha=tuple(alpha.tolist()), generator=checks.frozen_matrix(generator))
+        checks.settle(self, mean=self.moment(1))
+
+    @cached_property
+    def phase_type(self) -> tuple[Floats, Floats]:
+        alpha, generator = np.array(self.alpha), np.array(self.generator)
+        used = checks.reachable(generator, alpha > 0)
+        return alpha[used], generator[np.ix_(used, used)]
+
+    def moment(self, order: int) -> float:
+        alpha, generator = self.phase_type
+        for factor in range(1, order + 1):
+            alpha = factor * np.linalg.solve(-generator.T, alpha)
+        return float(alpha.sum())
+
+    def phases_at(self, times: Any) -> Floats:
+        """The chance of being in each phase at each time."""
+        from bulkq.numerics.dense import flow
+
+        alpha, generator = self.phase_type
+        points = np.maximum(np.asarray(times, dtype=float), 0)
+        return np.maximum(flow(alpha, generator, points.ravel()), 0).reshape(*points.shape, -1)
+
+    def sf(self, times: Any) -> Floats:
+        return np.asarray(self.phases_at(times).sum(axis=-1))
+
+    def pdf(self, times: Any) -> Floats:
+        return np.where(np.less(times, 0), 0.0, self.phases_at(times) @ -self.phase_type[1].sum(axis=1))
+
+    def sample(self, generator: np.random.Generator, count: int) -> Floats:
+        alpha, moves = self.phase_type
+        speeds = -moves.diagonal()
+        onward = np.cumsum(moves / speeds[:, None] + np.eye(len(alpha)), axis=1)
+        times, running = np.zeros(count), np.arange(count)
+        phase = generator.choice(len(alpha), count, p=alpha)
+        while len(running):
+            times[running] += generator.exponential(1 / speeds[phase])
+            phase = (generator.random((len(running), 1)) >= onward[phase]).sum(axis=1)
+            running, phase = running[phase < len(alpha)], phase[phase < len(alpha)]
+        return times
+
+
+class _Atomic(Law):
+    """Finitely many values."""
+
+    @cached_property
+    def atoms(self) -> tuple[Floats, Floats]:
+        raise NotImplementedError
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return float(self.atoms[0][0]), float(self.atoms[0][-1])
+
+    def moment(self, order: int) -> float:
+        values, weights = self.atoms
+        return float(weights @ values**order)
+
+    def sf(self, times: Any) -> Floats:
+        values, weights = self.atoms
+        return np.asarray(np.append(tail_sums(weights), 0.0)[np.searchsorted(values, times, side="right")])
+
+    def sample(self, generator: np.random.Generator, count: int) -> Floats:
+        values, weights = self.atoms
+        return np.full(count, values[0]) if len(values) == 1 else generator.choice(values, count, p=weights)
+
+
+@dataclass(frozen=True)
+class Deterministic(_Atomic):
+    """Always the same time."""
+
+    value: float
+
+    def __post_init__(self) -> None:
+        value = checks.number(self.value, "service value", positive=True)
+        checks.settle(self, value=value, mean=value)
+
+    @cached_property
+    def atoms(self) -> tuple[Floats, Floats]:
+        return np.array([self.value]), np.ones(1)
+
+
+@dataclass(frozen=True, repr=False)
+class Empirical(_Atomic):
+    """One of `values`, drawn by `weights` or else evenly."""
+
+    values: Any
+    weights: Any = None
+
+    def __post_init__(self) -> None:
+        values = checks.array(self.values, "service values", 1)
+        checks.settle(self, values=tuple(values.tolist()))
+        if self.weights is not None:
+            weights = checks.array(self.weights, "service weights", 1)
+            if len(weights) != len(values):
+                raise ModelError(f"service has {len(values)} values but {len(weights)} weights: give one for each")
+            checks.settle(self, weights=tuple(checks.normalised(weights, "service weights").tolist()))
+        checks.settle(self, mean=checks.number(self.moment(1), "the mean of the service values", positive=True))
+
+    def __repr__(self) -> str:
+        if len(self.values) > 8:
+            return f"Empirical(<{len(self.values)} values of mean {self.mean:.6g}>)"
+        return f"Empirical(values={self.values}, weights={self.weights})"
+
+    @cached_property
+    def atoms(self) -> tuple[Floats, Floats]:
+        values, where = np.unique(self.values, return_inverse=True)
+        weights = np.bincount(where, self.weights).astype(float)
+        return values[weights > 0], weights[weights > 0] / math.fsum(weights)
+
+
+@dataclass(frozen=True, repr=False)
+class ScipyLaw(Law):
+    """A SciPy distribution."""
+
+    foreign: Foreign
+
+    def __post_init__(self) -> None:
+        mean = self.foreign.moment(1)
+        if not 0 < mean < math.inf:
+            raise ModelError(f"service needs a finite mean above 0, but that of {self.foreign!r} is {mean}")
+        checks.settle(self, mean=mean)
+
+    def __repr__(self) -> str:
+        return repr(self.foreign)
+
+    def moment(self, order: int) -> float:
+        return self.foreign.moment(order)
+
+    def sf(self, times: Any) -> Floats:
+        return self.foreign.call("sf", times)
+
+    def pdf(self, times: Any) -> Floats:
+        return self.foreign.call("pdf", times)
+
+    def sample(self, generator: np.random.Generator, count: int) -> Floats:
+        return self.foreign.sample(generator, count)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.foreign.low, self.foreign.high
+
+    def reach(self, tail: float) -> float:
+        # Many SciPy laws compute sf as 1 - cdf, which stalls or drops to 0 near 1e-16; the density does not.
+        steps = 1.1 ** np.arange(-100, 900) * self.mean
+        if self.foreign.discrete:
+            steps = np.unique(np.ceil(steps))
+        times = steps + self.foreign.low + np.floor(self.mean - self.foreign.low) * self.foreign.discrete
+        large = np.flatnonzero(self.foreign.call("pmf" if self.foreign.discrete else "pdf", times) * steps > tail)
+        last = large[-1] + 1 if len(large) else 0
+        found = float(times[last]) if last < len(times) else math.inf
+        return min(max(found, super().reach(max(tail, 1e-12))), self.foreign.high)
+
+    @cached_property
+    def phase_type(self) -> tuple[Floats, Floats] | None:
+        name, parameters = self.foreign.spec or ("", {})
+        phases = parameters.get("a", 1)
+        if name in ("expon", "gamma", "erlang") and not self.foreign.low and phases % 1 == 0 and phases <= 100:
+            return Erlang(int(phases), self.mean).phase_type
+        return None
+
+    @cached_property
+    def atoms(self) -> tuple[Floats, Floats] | None:
+        if not self.foreign.discrete:
+            return None
+        family = getattr(self.foreign.source, "dist", None)
+        if family is not None and hasattr(family, "xk"):
+            return family.xk - family.xk[0] + self.foreign.low, np.asarray(family.pk, dtype=float)
+        span = self.reach(1e-18) - self.foreign.low
+        require(f"the service law {self!r}", "give it a shorter tail", states=span)
+        values = self.foreign.low + np.arange(math.ceil(span) + 1.0)
+        weights = self.foreign.call("pmf", values)
+        return values[weights > 0], weights[weights > 0] / math.fsum(weights)
+
+
+def as_law(value: Any, field: str) -> Law:
+    """Any accepted way to give a law of time, as a `Law`."""
+    if isinstance(value, Law):
+        return value
+    if is_scipy(value):
+        return ScipyLaw(Foreign(value, field))
+    hint = f"Deterministic({value}) or Exponential(mean={value})" if isinstance(value, Real) else "a law"
+    raise ModelError(
+        f"{field} cannot be {value!r}: give {hint}. The laws are Exponential, Erlang, PhaseType, "
+        "Deterministic, Empirical and SciPy's distributions"
+    )
+
+
+@dataclass(frozen=True)
+class BySize:
+    """Service time by the size of the batch served: `{size: time or law}`.
+
+    Plain times are deterministic, and interpolated linearly between sizes. Nothing is extrapolated.
+    """
+
+    table: Mapping[int, Any]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.table, Mapping) or not self.table:
+            raise ModelError(f"BySize takes a table {{size: time or law}} that is not empty, not {self.table!r}")
+        table = {}
+        for size, entry in self.table.items():
+            field = f"the BySize time for size {size}"
+            checked = checks.number(entry, field, positive=True) if isinstance(entry, Real) else as_law(entry, field)
+            table[checks.whole(size, "each size in BySize")] = checked
+        checks.settle(self, table=checks.FrozenDict(sorted(table.items())))
+
+    def law(self, size: int) -> Law:
+        """The law of the time to serve `size` customers together."""
+        if size in self.table:
+            entry = self.table[size]
+            return entry if isinstance(entry, Law) else Deterministic(entry)
+        below = max((known for known in self.table if known < size), default=None)
+        above = min((known for known in self.table if known > size), default=None)
+        if below is None or above is None:
+            raise ModelError(
+                f"service BySize covers sizes {min(self.table)} to {max(self.table)}, but a batch of {size} can "
+                "be served: add that size, or change batching min or max. Times are never extrapolated"
+            )
+        low, high = self.law(below), self.law(above)
+        if not (isinstance(low, Deterministic) and isinstance(high, Deterministic)):
+            raise ModelError(f"service BySize has no law for size {size}: add it. Only plain times are interpolated")
+        return Deterministic(low.value + (high.value - low.value) * (size - below) / (above - below))

@@ -1,0 +1,186 @@
+"""A queue: who arrives, how they are served, and how many can wait."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bulkq.errors import ModelError, UnstableError
+from bulkq.model import checks
+from bulkq.model.arrivals import Arrivals, Bernoulli, Poisson, Schedule
+from bulkq.model.laws import BySize, Law, as_law
+
+
+@dataclass(frozen=True)
+class Batching:
+    """A free server takes up to `max` customers once `min` wait or the `timeout` has run out.
+
+    `min` defaults to `max` with a timeout, else to 1; with `min=0` services run back to back, even empty.
+    The `timer` counts from the arrival of the "oldest" waiting customer, or from when a server is "free"
+    and someone waits. With `join`, customers board a service in progress while it has room.
+    """
+
+    max: int
+    min: int = None  # type: ignore[assignment]
+    timeout: float | None = None
+    timer: str = "oldest"
+    join: bool = False
+
+    def __post_init__(self) -> None:
+        most = checks.whole(self.max, "batching max", 1)
+        timeout = None if self.timeout is None else checks.number(self.timeout, "batching timeout")
+        default = 1 if timeout is None else most
+        least = checks.whole(default if self.min is None else self.min, "batching min")
+        if least > most:
+            raise ModelError(f"batching min ({least}) exceeds max ({most}): lower min or raise max")
+        if least == 0 and timeout is not None:
+            raise ModelError("batching min=0 never waits, so a timeout has no meaning: drop one of them")
+        checks.choice(self.timer, "batching timer", ("oldest", "free"))
+        if not isinstance(self.join, bool | np.bool_):
+            raise ModelError(f"batching join must be True or False, not {self.join!r}")
+        checks.settle(self, max=most, min=least, timeout=timeout, join=bool(self.join))
+
+
+_SINGLY = Batching(1)
+
+
+@dataclass(frozen=True)
+class Queue:
+    """A first come, first served queue, as frozen data.
+
+    `buffer` counts waiting places, not those in service. A batch joins, services that can start do, and any
+    excess over the buffer is lost: that excess with `admission="partial"`, the whole batch with "whole".
+    Catastrophes come at random and remove everyone.
+    """
+
+    arrivals: Arrivals
+    service: Any
+    servers: Any = 1
+    batching: Batching | None = None
+    buffer: int | None = None
+    admission: str = "partial"
+    catastrophe_rate: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.arrivals, Arrivals):
+            raise ModelError(f"arrivals must be Poisson, Bernoulli or MarkovArrivals, not {self.arrivals!r}")
+        if self.batching is not None and not isinstance(self.batching, Batching):
+            raise ModelError(f"batching must be Batching(max, ...) or None, not {self.batching!r}")
+        endless = isinstance(self.servers, float) and self.servers == math.inf
+        checks.settle(
+            self,
+            service=self.service if isinstance(self.service, BySize) else as_law(self.service, "service"),
+            servers=math.inf if endless else checks.whole(self.servers, "servers", 1),
+            buffer=None if self.buffer is None else checks.whole(self.buffer, "buffer"),
+            admission=checks.choice(self.admission, "admission", ("partial", "whole")),
+            catastrophe_rate=checks.number(self.catastrophe_rate, "catastrophe_rate"),
+        )
+        if endless and self.rule.min == 0:
+            raise ModelError("batching min=0 would start endlessly many empty services: give a number of servers")
+        rule = self.rule
+        if self.buffer is not None and rule.timeout is None and self.buffer + self.arrivals.sizes.largest < rule.min:
+            raise ModelError(
+                f"a buffer of {self.buffer} can never gather batching min={rule.min} customers, so no service "
+                "would start: raise buffer or lower min"
+            )
+        laws = self.laws
+        if isinstance(self.arrivals, Bernoulli):
+            for law in laws:
+                _check_lattice(law, self.arrivals.slot)
+
+    @cached_property
+    def rule(self) -> Batching:
+        """The batching rule in its plainest form: no batching is batches of 1, and an idle timeout is dropped."""
+        rule = self.batching or _SINGLY
+        if rule.timeout == 0 or (rule.timeout is not None and rule.min == 1):
+            rule = Batching(rule.max, join=rule.join)
+        return _SINGLY if rule.max == rule.min == 1 else rule
+
+    @property
+    def batches(self) -> bool:
+        """Whether servers do anything but take customers one at a time."""
+        return self.rule is not _SINGLY
+
+    @property
+    def served_sizes(self) -> range:
+        """The sizes that a service can have."""
+        return range(self.rule.min if self.rule.timeout is None else 1, self.rule.max + 1)
+
+    @cached_property
+    def laws(self) -> list[Law]:
+        """The service law; under `BySize`, one for each of `served_sizes`."""
+        if not isinstance(self.service, BySize):
+            return [self.service]
+        self.service.law(self.rule.max)  # Fails at once if the table is far too short.
+        return [self.service.law(size) for size in self.served_sizes]
+
+    def law(self, size: int | None = None) -> Law:
+        """The law of the time to serve `size` customers together; by default, a full batch."""
+        if size is None or len(self.laws) == 1:
+            return self.laws[-1]
+        return self.laws[size - self.served_sizes.start]
+
+    @property
+    def schedule(self) -> Schedule | None:
+        """The schedule of arrival rates, if the rate ever changes."""
+        rate = self.arrivals.rate if isinstance(self.arrivals, Poisson) else None
+        return rate if isinstance(rate, Schedule) and len(set(rate.rates.values())) > 1 else None
+
+    @property
+    def load(self) -> float:
+        """Customers offered in the long run, over the most that full batches can serve."""
+        return float(self.arrivals.customer_rate * self.law().mean / (self.rule.max * self.servers))
+
+    @property
+    def stable(self) -> bool:
+        """Whether there is a long run. A load within rounding of 1 counts as 1."""
+        return self.buffer is not None or self.catastrophe_rate > 0 or self.load < 1 - 1e-15
+
+    def require_stable(self) -> None:
+        if not self.stable:
+            raise UnstableError(
+                f"load is {self.load:.10g}, so there is no steady state: add a buffer, serve faster, "
+                "or ask for transient()"
+            )
+
+    def in_service(self, present: int) -> int:
+        """How many of those `present` at an idle moment go into service at once."""
+        full, rest = divmod(present, self.rule.max)
+        if full >= self.servers:
+            return int(self.servers) * self.rule.max
+        return present if rest >= self.rule.min else present - rest
+
+    def starting_counts(self, initial: Any) -> Mapping[int, float]:
+        """`initial`, a count or `{count: weight}`, as probabilities of counts that fit in the buffer."""
+        counts: Mapping[int, float]
+        if isinstance(initial, Mapping):
+            counts = checks.weighted_counts(initial, "initial")
+        else:
+            counts = {checks.whole(initial, "initial"): 1.0}
+        for count in counts if self.buffer is not None else ():
+            if count - self.in_service(count) > (self.buffer or 0):
+                raise ModelError(
+                    f"initial is {count}, which leaves {count - self.in_service(count)} waiting in a buffer of "
+                    f"{self.buffer}: lower initial or raise buffer"
+                )
+        return counts
+
+
+def _check_lattice(law: Law, slot: float) -> None:
+    if law.atoms is not None:
+        slots = law.atoms[0] / slot
+        if (np.abs(slots - np.round(slots)) <= 1e-9 * np.maximum(slots, 1)).all():
+            return
+    raise ModelError(
+        f"with Bernoulli arrivals every service time must be a multiple of the slot, {slot:g}, but {law!r} is not: "
+        "use Deterministic, Empirical or a discrete SciPy law on those marks, or Poisson arrivals"
+    )
+
+
+def checked_queue(queue: Any) -> Queue:
+    if not isinstance(queue, Queue):
+        raise ModelError(f"queue must be a bulkq.Queue, not {queue!r}; load(path) reads one from a model file")
+    return queue

@@ -1,0 +1,147 @@
+"""The law of the size of an arriving batch."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bulkq.errors import ModelError
+from bulkq.limits import require
+from bulkq.model.checks import FrozenDict, weighted_counts, whole
+from bulkq.model.foreign import Foreign, is_scipy
+from bulkq.numerics.arrays import Floats
+
+
+class Sizes:
+    """A law on 0, 1, 2, ... A batch of 0 brings nobody."""
+
+    largest: float
+
+    def moment(self, order: int) -> float:
+        raise NotImplementedError
+
+    def pmf(self, count: int) -> Floats:
+        """The probabilities of the sizes below `count`."""
+        raise NotImplementedError
+
+    def sf(self, sizes: Any) -> Floats:
+        """The chance of a batch larger than each of `sizes`."""
+        raise NotImplementedError
+
+    def sample(self, generator: np.random.Generator, count: int) -> Any:
+        raise NotImplementedError
+
+    @cached_property
+    def mean(self) -> float:
+        return self.moment(1)
+
+    @property
+    def fixed(self) -> int | None:
+        """The size of every batch, if they are all alike."""
+        return int(self.largest) if self.mean == self.largest else None
+
+    def reach(self, tail: float) -> float:
+        """A size that is exceeded with chance at most `tail`; infinite if that is beyond any array."""
+        return self.largest
+
+    def lumped(self, largest: float) -> Floats:
+        """The pmf with every size beyond `largest` counted as `largest`."""
+        top = min(largest, self.largest)
+        require("the law of the batch size", "give it a shorter tail or add a buffer", states=top)
+        pmf = self.pmf(int(top) + 1)
+        if top < self.largest:
+            pmf[-1] += float(self.sf(top))
+        return pmf
+
+
+class TabledSizes(Sizes):
+    """Finitely many sizes."""
+
+    def __init__(self, table: Mapping[int, float]) -> None:
+        self.values = np.array(list(table), dtype=np.int64)
+        self.weights = np.array(list(table.values()), dtype=float)
+        self.largest = int(self.values[-1])
+
+    def moment(self, order: int) -> float:
+        return float(self.weights @ self.values.astype(float) ** order)
+
+    def pmf(self, count: int) -> Floats:
+        pmf = np.zeros(count)
+        inside = self.values < count
+        pmf[self.values[inside]] = self.weights[inside]
+        return pmf
+
+    def sf(self, sizes: Any) -> Floats:
+        tails = np.append(np.cumsum(self.weights[::-1])[::-1], 0.0)
+        return np.asarray(tails[np.searchsorted(self.values, sizes, side="right")])
+
+    def sample(self, generator: np.random.Generator, count: int) -> Any:
+        if len(self.values) == 1:
+            return np.full(count, self.values[0])
+        return generator.choice(self.values, count, p=self.weights)
+
+
+@dataclass(frozen=True, repr=False)
+class ScipySizes(Sizes):
+    """A discrete SciPy distribution."""
+
+    foreign: Foreign
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "largest", self.foreign.high)
+
+    def __repr__(self) -> str:
+        return repr(self.foreign)
+
+    def moment(self, order: int) -> float:
+        return self.foreign.moment(order)
+
+    def pmf(self, count: int) -> Floats:
+        return self.foreign.call("pmf", np.arange(count))
+
+    def sf(self, sizes: Any) -> Floats:
+        return self.foreign.call("sf", sizes)
+
+    def sample(self, generator: np.random.Generator, count: int) -> Any:
+        return self.foreign.sample(generator, count).astype(np.int64)
+
+    def reach(self, tail: float) -> float:
+        # Many SciPy laws compute sf as 1 - cdf, so the search runs on the pmf, past the mean.
+        steps = np.unique(np.ceil(1.1 ** np.arange(300)))
+        sizes = np.floor(self.mean) + steps
+        small = np.flatnonzero(self.foreign.call("pmf", sizes) * steps > tail)
+        last = small[-1] + 1 if len(small) else 0
+        return min(float(sizes[last]) if last < len(sizes) else math.inf, self.largest)
+
+
+Batch = int | FrozenDict[int, float] | ScipySizes
+
+
+def checked_batch(batch: Any) -> Batch:
+    """The `batch` argument of an arrival process, in its frozen form."""
+    if isinstance(batch, ScipySizes):
+        return batch
+    if isinstance(batch, Mapping):
+        table = weighted_counts(batch, "batch")
+        if max(table) == 0:
+            raise ModelError("batch is always 0, so nobody would arrive: give a size of at least 1")
+        return table
+    if not is_scipy(batch):
+        return whole(batch, "batch", 1)
+    foreign = Foreign(batch, "batch")
+    points = getattr(getattr(foreign.source, "dist", None), "xk", [0])
+    if not foreign.discrete or foreign.low % 1 or np.any(np.mod(points, 1)):
+        raise ModelError(f"batch must take whole values, but {foreign!r} does not: give a discrete distribution")
+    sizes = ScipySizes(foreign)
+    if not 0 < sizes.mean < math.inf:
+        raise ModelError(f"batch must have a finite mean above 0, but that of {foreign!r} is {sizes.mean}")
+    return sizes
+
+
+def as_sizes(batch: Batch) -> Sizes:
+    if isinstance(batch, ScipySizes):
+        return batch
+    return TabledSizes({batch: 1.0} if isinstance(batch, int) else batch)

@@ -1,0 +1,1 @@
+"""Distributions and the records that hold them."""
