@@ -26,6 +26,8 @@ _EXPORTS = {
     "PhaseType": "model.laws",
     "Batching": "model.queue",
     "Queue": "model.queue",
+    "fit": "logs",
+    "read_log": "logs",
     "load": "model.file",
     "save": "model.file",
     "steady": "solvers.questions",

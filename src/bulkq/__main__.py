@@ -1,0 +1,7 @@
+"""`python -m bulkq`."""
+
+import sys
+
+from bulkq.cli import main
+
+sys.exit(main())

@@ -1,0 +1,73 @@
+"""The `bulkq` command. Its modules import numerical code only inside functions."""
+
+import os
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from bulkq import __version__
+from bulkq.cli import fit, solve
+from bulkq.cli.groups import with_groups
+from bulkq.cli.terminal import complain
+from bulkq.errors import BulkqError
+
+__all__ = ["main"]
+
+# Plain help and errors keep Rich out of the start-up.
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for _command in (solve.solve, fit.fit):
+    app.command()(with_groups(_command))
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print("bulkq", __version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Exact backlog and delay for queues whose work arrives in bursts or is served in batches."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    try:
+        status = typer.main.get_command(app).main(words, "bulkq", standalone_mode=False)
+        sys.stdout.flush()
+    except (KeyboardInterrupt, typer.Abort):
+        return 130
+    except BrokenPipeError:
+        # The reader has gone, as `head` does; Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        if os.environ.get("BULKQ_DEBUG"):
+            raise
+        complain("error", _explain(error))
+        return 2
+    return status or 0
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, BulkqError):
+        return str(error)
+    if hasattr(error, "format_message"):  # Typer's usage errors have no public base of their own.
+        return f"{error.format_message()} (see --help)"
+    if isinstance(error, OSError):
+        return f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    if isinstance(error, MemoryError):
+        return "out of memory: ask for fewer times, or set a smaller buffer"
+    return f"unexpected {type(error).__name__}: {error} (set BULKQ_DEBUG=1 for the traceback)"

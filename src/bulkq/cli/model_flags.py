@@ -1,0 +1,194 @@
+"""The flags that describe a queue: a model file or a log, and flags that override it."""
+
+import dataclasses
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import bulkq as bq
+from bulkq.cli import values
+from bulkq.cli.terminal import complain
+from bulkq.errors import ModelError
+from bulkq.units import parse_duration, parse_rate
+
+if TYPE_CHECKING:
+    from bulkq.logs import Fit, Log
+    from bulkq.model.queue import Queue
+
+
+def flag(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help, show_default=False)
+
+
+def has_unit(*texts: object) -> bool:
+    """Whether any text holds a time or rate with a unit, such as `5ms` or `300/s`."""
+    return any(re.search(r"\d\s*/?(?![eE][-+]?\d)[^\W\d]", t) for t in texts if isinstance(t, str))
+
+
+@dataclass(frozen=True)
+class ModelFlags:
+    """Take this as a parameter of a command to give it every model flag."""
+
+    source: Annotated[
+        Path | None,
+        typer.Argument(metavar="FILE", help="A model file (.toml) or a log of arrivals (CSV)."),
+    ] = None
+    rate: Annotated[str | None, flag("RATE", "Poisson batches per time: 300/s, or a schedule 0=300/s,1h=50/s.")] = None
+    period: Annotated[str | None, flag("TIME", "The schedule repeats after this long.")] = None
+    batch: Annotated[
+        str | None,
+        flag("SIZES", "Arriving batch: 3, weights 1=0.8,10=0.2, or SciPy's geom:p=0.25."),
+    ] = None
+    slot_probability: Annotated[float | None, flag("P", "Discrete time: the chance of a batch in each slot.")] = None
+    slot: Annotated[str | None, flag("TIME", "Discrete time: the length of a slot.")] = None
+    d0: Annotated[str | None, flag("MATRIX", "Markovian arrivals: rates with no arrival.")] = None
+    d1: Annotated[str | None, flag("MATRIX", "Markovian arrivals: rates with an arrival.")] = None
+    service: Annotated[
+        str | None,
+        flag(
+            "LAW",
+            "Service time: 6s or 300/s (exponential), erlang:2,6s, fixed:6s, empirical:1s,2s,9s, "
+            "phase-type:[1,0],[[-2,1],[0,-3]], or SciPy's lognorm:s=1,scale=6s.",
+        ),
+    ] = None
+    service_by_size: Annotated[
+        str | None,
+        flag("TABLE", "Service time by batch served: 1=3ms,8=6ms (fixed) or 1=exp:3ms,2=exp:4ms."),
+    ] = None
+    servers: Annotated[str | None, flag("N", "Number of servers, or inf. Default 1.")] = None
+    max_batch: Annotated[int | None, flag("N", "A server takes up to this many at once.")] = None
+    min_batch: Annotated[int | None, flag("N", "It starts once this many wait; 0 runs even when empty.")] = None
+    timeout: Annotated[str | None, flag("TIME", "It starts a short batch after this long.")] = None
+    timer: Annotated[str | None, flag("oldest|free", "The timeout runs from the oldest arrival, or once free.")] = None
+    join: Annotated[
+        bool | None,
+        typer.Option("--join/--no-join", help="Arrivals board a service in progress."),
+    ] = None
+    buffer: Annotated[str | None, flag("N", "Waiting places. Default inf.")] = None
+    admission: Annotated[str | None, flag("partial|whole", "A batch that overflows loses its excess, or everyone.")] = (
+        None
+    )
+    catastrophe_rate: Annotated[str | None, flag("RATE", "Events that remove everyone.")] = None
+    time_column: Annotated[str | None, flag("NAME", "Log: the column of arrival times.")] = None
+    size_column: Annotated[str | None, flag("NAME", "Log: the column of batch sizes.")] = None
+    service_column: Annotated[str | None, flag("NAME", "Log: the column of service times.")] = None
+    time_unit: Annotated[str | None, flag("UNIT", "Log: the unit of bare numbers, as in ms.")] = None
+    kind: Annotated[str | None, flag("NAME", "Log: the kind of arrivals to fit.")] = None
+
+    @property
+    def from_log(self) -> bool:
+        return self.source is not None and self.source.suffix.lower() != ".toml"
+
+    @property
+    def in_seconds(self) -> bool:
+        """Whether time is known to be in seconds, and not in a unit of the user's own."""
+        return self.from_log or has_unit(self.rate, self.service, self.service_by_size, self.slot, self.timeout)
+
+    def fit_log(self) -> "tuple[Log, Fit]":
+        log = bq.read_log(self.source, self.time_column, self.size_column, self.service_column, self.time_unit)
+        fitted = bq.fit(log, self.kind or "auto")
+        for warning in fitted.warnings:
+            complain("warning", warning)
+        return log, fitted
+
+    def queue(self, fitted: "Fit | None" = None) -> "Queue":
+        """The model. Pass `fitted` if the log has been read already."""
+        parts: dict[str, Any] = {}
+        if self.from_log:
+            fitted = fitted or self.fit_log()[1]
+            parts = {"arrivals": fitted.arrivals, "service": fitted.service}
+        else:
+            self._refuse("needs a log", "time_column", "size_column", "service_column", "time_unit", "kind")
+            if self.source is not None:
+                parts = _parts(bq.load(self.source))
+        parts["arrivals"] = self._arrivals(parts.get("arrivals"))
+        parts["service"] = self._service(parts.get("service"))
+        parts["batching"] = self._batching(parts.get("batching"))
+        if self.servers is not None:
+            endless = values.unlimited(self.servers)
+            parts["servers"] = math.inf if endless else values.whole(self.servers, "--servers")
+        if self.buffer is not None:
+            endless = values.unlimited(self.buffer)
+            parts["buffer"] = None if endless else values.whole(self.buffer, "--buffer")
+        parts |= _given(admission=self.admission, catastrophe_rate=self._read("catastrophe_rate", parse_rate))
+        queue: Queue = bq.Queue(**parts)
+        return queue
+
+    def _read(self, name: str, parse: values.Parser) -> Any:
+        text = getattr(self, name)
+        return None if text is None else parse(text, _spelled(name))
+
+    def _refuse(self, reason: str, *names: str) -> None:
+        for name in names:
+            if getattr(self, name) is not None:
+                raise ModelError(f"{_spelled(name)} {reason}")
+
+    def _arrivals(self, base: Any) -> Any:
+        rate = self._read("rate", values.rate)
+        if isinstance(rate, dict):
+            rate = bq.Schedule(rate, self._read("period", parse_duration))
+        else:
+            self._refuse("needs a schedule, such as --rate 0=300/s,1h=50/s", "period")
+        kinds = {
+            bq.Poisson: _given(rate=rate),
+            bq.Bernoulli: _given(p=self.slot_probability, slot=self._read("slot", parse_duration)),
+            bq.MarkovArrivals: _given(d0=self._read("d0", values.matrix), d1=self._read("d1", values.matrix)),
+        }
+        chosen = [kind for kind, given in kinds.items() if given]
+        if len(chosen) > 1:
+            raise ModelError("give only one of --rate, --slot-probability, or --d0 with --d1")
+        if not chosen and base is None:
+            raise ModelError("no arrivals: give a model file, a log, or a rate, as in --rate 300/s")
+        kind = chosen[0] if chosen else type(base)
+        changes = kinds[kind] | _given(batch=self._read("batch", values.batch))
+        if isinstance(base, kind):
+            return dataclasses.replace(base, **changes) if changes else base
+        if self.slot_probability is None:
+            self._refuse("needs --slot-probability", "slot")
+        if self.d0 is None or self.d1 is None:
+            self._refuse("needs both --d0 and --d1", "d0", "d1")
+        return kind(**({} if base is None else {"batch": base.batch}) | changes)
+
+    def _service(self, base: Any) -> Any:
+        if self.service is not None:
+            self._refuse("and --service both give the service time: keep one", "service_by_size")
+            return values.law(self.service, "--service")
+        if self.service_by_size is not None:
+            return values.by_size(self.service_by_size, "--service-by-size")
+        if base is None:
+            raise ModelError("no service time: give one, as in --service 6s (exponential mean)")
+        return base
+
+    def _batching(self, base: Any) -> Any:
+        changes = _given(
+            max=self.max_batch,
+            min=self.min_batch,
+            timeout=self._read("timeout", parse_duration),
+            timer=self.timer,
+            join=self.join,
+        )
+        if base is None:
+            if self.max_batch is None:
+                self._refuse("needs --max-batch", "min_batch", "timeout", "timer", "join")
+                return None
+            return bq.Batching(**changes)
+        parts = _parts(base)
+        if base.min == (1 if base.timeout is None else base.max):
+            del parts["min"]  # A default follows the new max and timeout.
+        return bq.Batching(**parts | changes)
+
+
+def _spelled(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _given(**parts: Any) -> dict[str, Any]:
+    return {name: part for name, part in parts.items() if part is not None}
+
+
+def _parts(record: Any) -> dict[str, Any]:
+    return {f.name: getattr(record, f.name) for f in dataclasses.fields(record) if f.init}

@@ -1,0 +1,65 @@
+"""Standard error: messages and progress."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from bulkq import progress
+
+_QUIET_SECONDS = 0.3
+
+
+def printable(text: str) -> str:
+    """`text` on one line, with control codes spelled out so that a terminal cannot obey them."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(text.split()))
+
+
+def complain(level: str, message: str) -> None:
+    print(f"bulkq: {level}: {printable(message)}", file=sys.stderr)
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    """Draw a bar for work that lasts, if standard error is a terminal."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    started = time.monotonic()
+    bar: Any = None
+    shown: tuple[str, bool] | None = None
+
+    with ExitStack() as stack:
+
+        def update(label: str, fraction: float | None) -> None:
+            nonlocal bar, shown
+            # Work of unknown length, such as compiling, may never report again.
+            if bar is None and fraction is not None and time.monotonic() - started < _QUIET_SECONDS:
+                return
+            if bar is None:
+                bar = stack.enter_context(_bar())
+            if shown != (label, fraction is None):
+                shown = (label, fraction is None)
+                for task in bar.task_ids:
+                    bar.remove_task(task)
+                bar.add_task(printable(label), total=None if fraction is None else 1.0)
+            bar.update(bar.task_ids[0], completed=fraction or 0.0)
+
+        with progress.listen(update):
+            yield
+
+
+def _bar() -> Any:
+    from rich import progress as rich
+    from rich.console import Console
+
+    return rich.Progress(
+        rich.TextColumn("{task.description}", markup=False),
+        rich.BarColumn(),
+        rich.TaskProgressColumn(),
+        rich.TimeElapsedColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    )

@@ -1,0 +1,124 @@
+"""Read the text of a flag as a number, a table or a law. Errors name the flag."""
+
+import json
+import re
+from collections.abc import Callable
+from typing import Any
+
+import bulkq as bq
+from bulkq.errors import ModelError
+from bulkq.units import parse_duration, parse_rate
+
+Parser = Callable[[str, str], Any]
+
+
+def whole(text: str, flag: str) -> int:
+    value = number(text, flag)
+    if not value.is_integer():
+        raise ModelError(f"{flag} must be a whole number, not {text!r}")
+    return int(value)
+
+
+def number(text: str, flag: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ModelError(f"{flag} must be a number, not {text!r}") from None
+
+
+def unlimited(text: str) -> bool:
+    return text.lower() in {"inf", "infinite", "none"}
+
+
+def listed(text: str, flag: str, parse: Parser) -> list[Any]:
+    return [parse(item.strip(), flag) for item in text.split(",")]
+
+
+def table(text: str, flag: str, key: Parser, value: Parser, split: str = ",") -> dict[Any, Any]:
+    """`KEY=VALUE,KEY=VALUE` as a dict."""
+    entries = {}
+    for item in re.split(split, text):
+        left, equals, right = (part.strip() for part in item.partition("="))
+        if not equals:
+            raise ModelError(f"{flag} takes KEY=VALUE pairs with commas between, not {item!r}")
+        if (name := key(left, flag)) in entries:
+            raise ModelError(f"{flag} gives {left} twice: keep one")
+        entries[name] = value(right, flag)
+    return entries
+
+
+def matrix(text: str, flag: str) -> Any:
+    try:
+        return json.loads(text)
+    except ValueError:
+        raise ModelError(f"{flag} takes arrays such as [[-2,1],[0,-3]], not {text!r}") from None
+
+
+def counts(text: str, flag: str) -> Any:
+    """`3` or `1=0.8,10=0.2`."""
+    return table(text, flag, whole, number) if "=" in text else whole(text, flag)
+
+
+def batch(text: str, flag: str) -> Any:
+    """As `counts`, or a SciPy distribution such as `geom:p=0.25`."""
+    name, colon, arguments = text.partition(":")
+    return _scipy(name, arguments, flag, number) if colon else counts(text, flag)
+
+
+def rate(text: str, flag: str) -> Any:
+    """`300/s`, or the schedule `0=300/s,1h=50/s` as a dict."""
+    return table(text, flag, parse_duration, parse_rate) if "=" in text else parse_rate(text, flag)
+
+
+def law(text: str, flag: str) -> Any:
+    """A service law, `NAME:ARGUMENTS`. A bare time or rate is exponential."""
+    name, colon, arguments = text.partition(":")
+    if not colon:
+        name, arguments = "exp", text
+    match name.strip().lower():
+        case "exp" | "exponential" if "/" in arguments:
+            return bq.Exponential(rate=parse_rate(arguments, flag))
+        case "exp" | "exponential":
+            return bq.Exponential(mean=parse_duration(arguments, flag))
+        case "erlang":
+            phases, comma, mean = arguments.partition(",")
+            if not comma:
+                raise ModelError(f"{flag} takes erlang:PHASES,MEAN, such as erlang:2,5ms")
+            return bq.Erlang(whole(phases, flag), mean=parse_duration(mean, flag))
+        case "fixed" | "deterministic":
+            return bq.Deterministic(parse_duration(arguments, flag))
+        case "empirical" if "=" in arguments:
+            weights = table(arguments, flag, parse_duration, number)
+            return bq.Empirical(list(weights), list(weights.values()))
+        case "empirical":
+            return bq.Empirical(listed(arguments, flag, parse_duration))
+        case "phase-type":
+            parts = matrix(f"[{arguments}]", flag)
+            if len(parts) != 2:
+                raise ModelError(f"{flag} takes phase-type:[1,0],[[-2,1],[0,-3]]")
+            return bq.PhaseType(*parts)
+    return _scipy(name, arguments, flag, _number_or_duration)
+
+
+def by_size(text: str, flag: str) -> Any:
+    """`1=3ms,8=6ms` or `1=exp:3ms,2=exp:4ms`."""
+
+    def entry(item: str, flag: str) -> Any:
+        return law(item, flag) if ":" in item else parse_duration(item, flag)
+
+    return bq.BySize(table(text, flag, whole, entry, split=r",(?=\s*\d+\s*=)"))
+
+
+def _number_or_duration(text: str, flag: str) -> float:
+    return parse_duration(text, flag) if text[-1:].isalpha() else number(text, flag)
+
+
+def _scipy(name: str, arguments: str, flag: str, value: Parser) -> Any:
+    from bulkq.model.foreign import from_spec
+
+    if arguments and "=" not in arguments:
+        raise ModelError(
+            f"{flag}: cannot read {name}:{arguments}. --help lists the laws; a SciPy "
+            "distribution takes named parameters, as in geom:p=0.25 or gamma:a=2,scale=5ms"
+        )
+    return from_spec(name, table(arguments, flag, lambda key, _: key, value) if arguments else {})

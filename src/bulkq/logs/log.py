@@ -1,0 +1,28 @@
+"""What a log holds once read."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bulkq.errors import LogError
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """Batches of `sizes` at `times`: distinct, sorted, in seconds from the first.
+
+    `service_times` has one entry for each row in order of arrival, if the log has that column.
+    """
+
+    times: NDArray[np.float64]
+    sizes: NDArray[np.int64]
+    service_times: NDArray[np.float64] | None = None
+    time_column: str | None = None
+
+    @property
+    def batch_rate(self) -> float:
+        """Batches a second. The log starts and ends on an arrival, so gaps are counted."""
+        if len(self.times) < 2:
+            raise LogError("a rate needs at least two distinct times: check the time column")
+        return (len(self.times) - 1) / float(self.times[-1])

@@ -1,0 +1,99 @@
+"""A report as a table, strict JSON or CSV."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from bulkq.report import tables, words
+from bulkq.report.summary import Answer, Report
+
+
+def render(report: Report, style: str) -> str:
+    if style == "json":
+        return json_text(
+            {
+                "format": 1,
+                "description": words.describe(report.queue, report.in_seconds),
+                "load": report.queue.load,
+                **{answer.question: _document(answer) for answer in report.answers},
+                "notes": report.notes,
+            }
+        )
+    if style == "csv":
+        axes = dict.fromkeys(answer.axis for answer in report.answers if answer.axis)
+        return csv_text(
+            [
+                {"question": answer.question, **axes, "load": report.queue.load} | _flat(point) | _accuracy(answer)
+                for answer in report.answers
+                for point in answer.points
+            ]
+        )
+    return tables.report_text(report)
+
+
+def render_facts(facts: Mapping[str, Any], style: str) -> str:
+    """One flat record."""
+    if style == "json":
+        return json_text({"format": 1, **facts})
+    if style == "csv":
+        return csv_text([facts])
+    return tables.pairs(
+        {
+            name.replace("_", " "): repr(value) if isinstance(value, str) else words.figure(value)
+            for name, value in facts.items()
+        }
+    )
+
+
+def json_text(document: Mapping[str, Any]) -> str:
+    return json.dumps(_strict(document), indent=2, allow_nan=False)
+
+
+def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_inert, columns))
+    writer.writerows([_inert(row.get(name)) for name in columns] for row in rows)
+    return text.getvalue().removesuffix("\n")
+
+
+def _accuracy(answer: Answer) -> dict[str, Any]:
+    return {"method": answer.method, "error": answer.error, "error_kind": answer.error_kind}
+
+
+def _document(answer: Answer) -> dict[str, Any]:
+    body: Mapping[str, Any] = answer.points[0] if answer.axis is None else {"points": answer.points}
+    return {**_accuracy(answer), **answer.settings, **body}
+
+
+def _flat(point: Mapping[str, Any]) -> dict[str, float]:
+    flat = {}
+    for name, value in point.items():
+        if isinstance(value, dict):
+            flat.update({f"{name}.{statistic}": entry for statistic, entry in value.items()})
+        else:
+            flat[name] = value
+    return flat
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no infinity; "Infinity" is the text that both float() and Number() read."""
+    if isinstance(value, Mapping):
+        return {key: _strict(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_strict(entry) for entry in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else json.dumps(value)
+    return value
+
+
+def _inert(cell: Any) -> Any:
+    """Keep text from acting as a spreadsheet formula or a terminal control code."""
+    if not isinstance(cell, str):
+        return cell
+    text = "".join(c if c.isprintable() else " " for c in cell)
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -1,0 +1,52 @@
+"""Pictures of results. No pyplot: it picks a screen back end and keeps global state."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from bulkq.files import write_atomically
+from bulkq.report import words
+
+_UNITS = (("days", 86400.0), ("hours", 3600.0), ("minutes", 60.0), ("seconds", 1.0), ("ms", 1e-3))
+
+
+def backlog_figure(steady: Any, transient: Any, in_seconds: bool) -> Figure:
+    """The backlog over time; with no `transient`, its long-run distribution."""
+    figure = Figure(figsize=(8, 4.2), dpi=130, layout="constrained")
+    ax = figure.subplots()
+    if transient is None:
+        steady.number.plot(ax)
+        ax.set(xlabel="number in the system", ylabel="probability")
+        ax.set_title("Backlog in the long run", loc="left")
+    else:
+        transient.number.plot(ax)
+        if in_seconds:
+            _label_seconds(ax, max(transient.times))
+        if steady is not None:
+            mean = float(steady.number.mean())
+            label = f"long-run mean\n({words.figure(mean)})"
+            ax.axhline(mean, color="0.25", linestyle=":", label=label)
+        ax.set(ylabel="number in the system", ylim=(0, None), xmargin=0)
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        ax.set_title("Backlog over time", loc="left")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(axis="y", alpha=0.25)
+    return figure
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    data = io.BytesIO()
+    figure.savefig(data, format=path.suffix[1:].lower())
+    write_atomically(path, data.getvalue())
+
+
+def _label_seconds(ax: Axes, end: float) -> None:
+    """Put the ticks of an axis in seconds at round values of a unit that suits its length."""
+    unit, size = next((pair for pair in _UNITS if end >= 3 * pair[1]), _UNITS[-1])
+    marks = [mark for mark in MaxNLocator(8, steps=[1, 2, 5]).tick_values(0, end / size) if 0 <= mark <= end / size]
+    ax.set_xticks([mark * size for mark in marks], [f"{mark:g}" for mark in marks])
+    ax.set_xlabel(f"time ({unit})")

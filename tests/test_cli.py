@@ -1,0 +1,192 @@
+"""The command, as a user runs it."""
+
+import csv
+import io
+import json
+import math
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import bulkq as bq
+from bulkq import progress
+from bulkq.cli import main
+from bulkq.cli.model_flags import ModelFlags
+from bulkq.cli.terminal import showing_progress
+from bulkq.report.formats import csv_text, json_text
+
+ROOT = Path(__file__).parents[1]
+RETAIL = ROOT.parent / "shared/data/online_retail_2010-12-06.csv"
+THREES = "solve --rate 0.3 --batch 3 --service 1"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, status=0):
+        code = main(shlex.split(line))
+        out, err = capsys.readouterr()
+        assert code == status, err
+        assert not (status and out)
+        return err if status else out
+
+    return run
+
+
+def test_json_holds_the_known_means(run):
+    answer = json.loads(run(f"{THREES} --at 80,5 --json"))
+    assert answer["load"] == pytest.approx(0.9)
+    assert answer["steady"]["number"]["mean"] == pytest.approx(18)
+    assert answer["steady"]["number"]["probability_zero"] == pytest.approx(0.1)
+    means = {point["time"]: point["number"]["mean"] for point in answer["transient"]["points"]}
+    assert means == pytest.approx({5: 2.43131874424, 80: 9.51552943694}, abs=1e-8)
+
+
+def test_csv_has_a_row_for_each_time(run):
+    rows = list(csv.DictReader(io.StringIO(run(f"{THREES} --horizon 10 --points 3 --csv"))))
+    assert [row["time"] for row in rows] == ["", "0.0", "5.0", "10.0"]
+    assert float(rows[2]["number.mean"]) == pytest.approx(2.43131874424)
+
+
+def test_table_shows_the_geometric_law_of_mm1(run):
+    text = run("solve --rate 100/s --service 5ms --percentiles 60,99.9 --fields number")
+    assert "p99.9" in text
+    assert text.splitlines()[-1].split() == ["number", "1", "1.4142", "1", "9", "0.5"]
+
+
+def test_overload_still_gives_the_transient(run):
+    answer = json.loads(run("solve --rate 2 --service 1 --initial 500 --at 10 --json"))
+    assert "steady" not in answer
+    assert "load" in answer["notes"][0]
+    assert answer["transient"]["points"][0]["number"]["mean"] == pytest.approx(510)
+
+
+@pytest.mark.parametrize(
+    ("flags", "part", "expected"),
+    [
+        ({"rate": "0=2/s,1h=1/s", "period": "2h"}, "arrivals",
+         bq.Poisson(bq.Schedule({0: 2, 3600: 1}, 7200))),
+        ({"batch": "1=3,5=1"}, "arrivals", bq.Poisson(1, {1: 0.75, 5: 0.25})),
+        ({"rate": None, "slot_probability": 0.2, "slot": "2", "service": "fixed:4"}, "arrivals",
+         bq.Bernoulli(0.2, slot=2)),
+        ({"rate": None, "d0": "[[-2]]", "d1": "[[2]]"}, "arrivals",
+         bq.MarkovArrivals([[-2]], [[2]])),
+        ({"service": "4/s"}, "service", bq.Exponential(rate=4)),
+        ({"service": "erlang:2,5ms"}, "service", bq.Erlang(2, mean=0.005)),
+        ({"service": "empirical:1s,1min"}, "service", bq.Empirical([1, 60])),
+        ({"service": "phase-type:[1,0],[[-2,1],[0,-3]]"}, "service",
+         bq.PhaseType([1, 0], [[-2, 1], [0, -3]])),
+        ({"service": None, "service_by_size": "1=erlang:2,3,2=exp:4", "max_batch": 2}, "service",
+         bq.BySize({1: bq.Erlang(2, mean=3), 2: bq.Exponential(mean=4)})),
+        ({"max_batch": 8, "timeout": "5ms", "timer": "free"}, "batching",
+         bq.Batching(8, timeout=0.005, timer="free")),
+        ({"max_batch": 8, "min_batch": 0, "join": True}, "batching", bq.Batching(8, 0, join=True)),
+        ({"servers": "inf"}, "servers", math.inf),
+        ({"buffer": "0", "admission": "whole"}, "admission", "whole"),
+        ({"catastrophe_rate": "30/min"}, "catastrophe_rate", 0.5),
+    ],
+)  # fmt: skip
+def test_flags_build_every_part(flags, part, expected):
+    queue = ModelFlags(**{"rate": "1", "service": "1"} | flags).queue()
+    assert getattr(queue, part) == expected
+
+
+def test_scipy_laws_by_name():
+    queue = ModelFlags(rate="1", batch="geom:p=0.25", service="gamma:a=2,scale=5ms").queue()
+    assert queue.load == pytest.approx(0.04)
+
+
+def test_flags_override_a_model_file(run):
+    bq.save(bq.Queue(bq.Poisson(0.1, 3), bq.Exponential(mean=1), buffer=4), "model.toml")
+    answer = json.loads(run("solve model.toml --rate 0.3 --buffer inf --json"))
+    assert answer["steady"]["number"]["mean"] == pytest.approx(18)
+
+
+def test_a_fitted_file_solves_as_its_log_does(run):
+    Path("log.csv").write_text("time\n0\n0\n10\n20\n20\n20\n")
+    facts = json.loads(run("fit log.csv --time-unit s --service 2s -o model.toml --json"))
+    assert facts["load"] == pytest.approx(0.4)
+    from_file = json.loads(run("solve model.toml --json"))["steady"]
+    from_log = json.loads(run("solve log.csv --time-unit s --service 2s --json"))["steady"]
+    assert from_file["number"]["mean"] == pytest.approx(from_log["number"]["mean"])
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("solve", "no arrivals"),
+        ("solve --rate 1", "--service"),
+        ("solve --rate 2 --service 1", "load is 2"),
+        ("solve --rate -1 --service 1", "rate"),
+        ("solve --rate nan --service 1", "rate"),
+        ("solve --rate 1 --service erlang:2", "PHASES,MEAN"),
+        ("solve missing.toml", "missing.toml"),
+        ("solve missing.csv --service 1", "missing.csv"),
+        ("solve --rat 1", "--rate"),
+        ("fit", "needs a log"),
+        (f"{THREES} --batch 2.5", "--batch"),
+        (f"{THREES} --max-batch 2 --min-batch 3", "min"),
+        (f"{THREES} --timeout 1", "--max-batch"),
+        (f"{THREES} --initial 5", "--horizon"),
+        (f"{THREES} --fields numbr", "number"),
+        (f"{THREES} --json --csv", "keep one"),
+        (f"{THREES} --plot nowhere/a.png", "no folder"),
+        (f"{THREES} --plot a\x1b[2J.txt", r"\x1b"),
+    ],
+)
+def test_errors_are_one_line_naming_the_cause(run, line, message):
+    error = run(line, status=2)
+    assert message in error
+    assert error.count("\n") == 1
+    assert "unexpected" not in error
+
+
+def test_help_loads_no_heavy_library():
+    script = (
+        "import sys; from bulkq.cli import main\n"
+        "assert main(['--help']) == main(['solve', '--help']) == 0\n"
+        "assert not {'numpy', 'scipy', 'numba', 'polars', 'matplotlib', 'rich'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
+
+
+def test_machine_formats_are_strict_and_inert():
+    assert json.loads(json_text({"mean": math.inf})) == {"mean": "Infinity"}
+    assert csv_text([{"name": "=1+1", "value": -1.0}]) == "name,value\n'=1+1,-1.0"
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_shows_only_on_a_terminal(monkeypatch, terminal):
+    class Stream(io.StringIO):
+        def isatty(self):
+            return terminal
+
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(sys, "stderr", stream := Stream())
+    with showing_progress():
+        progress.report("[bold]stepping")
+    assert ("[bold]stepping" in stream.getvalue()) == terminal
+
+
+def test_long_run_plot(run):
+    run(f"{THREES} --plot backlog.svg")
+    assert "Backlog in the long run" in Path("backlog.svg").read_text()
+
+
+def test_demo_runs_the_main_job(tmp_path):
+    subprocess.run([sys.executable, ROOT / "examples/demo.py", tmp_path], check=True)
+    assert (tmp_path / "backlog.png").read_bytes().startswith(b"\x89PNG")
+    assert 0 < bq.load(tmp_path / "orders.toml").load < 1
+
+
+@pytest.mark.skipif(not RETAIL.exists(), reason="the retail log is not beside the checkout")
+def test_retail_backlog_matches_the_closed_form_mean(run):
+    answer = json.loads(run(f"solve '{RETAIL}' --service 6s --initial 500 --horizon 8h --json"))
+    sizes, load = bq.read_log(RETAIL).sizes, answer["load"]
+    mean = load * (1 + (sizes**2).sum() / sizes.sum()) / (2 * (1 - load))
+    assert answer["steady"]["number"]["mean"] == pytest.approx(mean, rel=1e-7)
+    assert answer["transient"]["points"][0]["number"]["p50"] == 500
