@@ -70,14 +70,18 @@ class _Gamma(Law):
     def sf(self, times: Any) -> Floats:
         from scipy.special import gammaincc
 
-        return np.asarray(gammaincc(self.phases, np.maximum(times, 0) * (self.phases / self.mean)))
+        return np.asarray(
+            gammaincc(self.phases, np.maximum(times, 0) * (self.phases / self.mean))
+        )
 
     def pdf(self, times: Any) -> Floats:
         from scipy.special import xlogy
 
         rate = self.phases / self.mean
         scaled = np.maximum(times, 0) * rate
-        density = rate * np.exp(xlogy(self.phases - 1, scaled) - scaled - math.lgamma(self.phases))
+        density = rate * np.exp(
+            xlogy(self.phases - 1, scaled) - scaled - math.lgamma(self.phases)
+        )
         return np.where(np.less(times, 0), 0.0, density)
 
     def sample(self, generator: np.random.Generator, count: int) -> Floats:
@@ -85,9 +89,15 @@ class _Gamma(Law):
 
     @cached_property
     def phase_type(self) -> tuple[Floats, Floats]:
-        require("the Erlang law", "use fewer phases or Deterministic", memory=24 * self.phases**2)
+        require(
+            "the Erlang law",
+            "use fewer phases or Deterministic",
+            memory=24 * self.phases**2,
+        )
         rate = getattr(self, "rate", self.phases / self.mean)
-        return np.eye(1, self.phases)[0], rate * (np.eye(self.phases, k=1) - np.eye(self.phases))
+        return np.eye(1, self.phases)[0], rate * (
+            np.eye(self.phases, k=1) - np.eye(self.phases)
+        )
 
 
 @dataclass(frozen=True, init=False)
@@ -115,7 +125,11 @@ class Erlang(_Gamma):
 
     def __post_init__(self) -> None:
         phases = checks.whole(self.phases, "service phases", 1)
-        checks.settle(self, phases=phases, mean=checks.number(self.mean, "service mean", positive=True))
+        checks.settle(
+            self,
+            phases=phases,
+            mean=checks.number(self.mean, "service mean", positive=True),
+        )
 
 
 @dataclass(frozen=True)
@@ -129,18 +143,28 @@ class PhaseType(Law):
         alpha = checks.array(self.alpha, "service alpha", 1)
         generator = checks.array(self.generator, "service generator", 2, signed=True)
         if len(alpha) != len(generator):
-            raise ModelError(f"service alpha has {len(alpha)} phases, but the generator has {len(generator)}")
+            raise ModelError(
+                f"service alpha has {len(alpha)} phases, but the generator has {len(generator)}"
+            )
         if abs(alpha.sum() - 1) > 1e-9:
             raise ModelError(f"service alpha must sum to 1, not {alpha.sum():.12g}")
         speeds, exits = -generator.diagonal(), -generator.sum(axis=1)
-        if (speeds <= 0).any() or (generator + np.diag(speeds) < 0).any() or (exits < -1e-12 * speeds).any():
+        if (
+            (speeds <= 0).any()
+            or (generator + np.diag(speeds) < 0).any()
+            or (exits < -1e-12 * speeds).any()
+        ):
             raise ModelError(
                 "service generator needs a negative diagonal, no other negative entry, and row sums of at most 0"
             )
         if not checks.reachable(generator.T, exits > 1e-12 * speeds).all():
-            raise ModelError("service generator has a phase from which service never ends: give it a way out")
+            raise ModelError(
+                "service generator has a phase from which service never ends: give it a way out"
+            )
         alpha = checks.normalised(alpha, "service alpha")
-        checks.settle(self, alpha=tuple(alpha.tolist()), generator=checks.frozen_matrix(generator))
+        checks.settle(
+            self, alpha=tuple(alpha.tolist()), generator=checks.frozen_matrix(generator)
+        )
         checks.settle(self, mean=self.moment(1))
 
     @cached_property
@@ -161,13 +185,19 @@ class PhaseType(Law):
 
         alpha, generator = self.phase_type
         points = np.maximum(np.asarray(times, dtype=float), 0)
-        return np.maximum(flow(alpha, generator, points.ravel()), 0).reshape(*points.shape, -1)
+        return np.maximum(flow(alpha, generator, points.ravel()), 0).reshape(
+            *points.shape, -1
+        )
 
     def sf(self, times: Any) -> Floats:
         return np.asarray(self.phases_at(times).sum(axis=-1))
 
     def pdf(self, times: Any) -> Floats:
-        return np.where(np.less(times, 0), 0.0, self.phases_at(times) @ -self.phase_type[1].sum(axis=1))
+        return np.where(
+            np.less(times, 0),
+            0.0,
+            self.phases_at(times) @ -self.phase_type[1].sum(axis=1),
+        )
 
     def sample(self, generator: np.random.Generator, count: int) -> Floats:
         alpha, moves = self.phase_type
@@ -199,11 +229,19 @@ class _Atomic(Law):
 
     def sf(self, times: Any) -> Floats:
         values, weights = self.atoms
-        return np.asarray(np.append(tail_sums(weights), 0.0)[np.searchsorted(values, times, side="right")])
+        return np.asarray(
+            np.append(tail_sums(weights), 0.0)[
+                np.searchsorted(values, times, side="right")
+            ]
+        )
 
     def sample(self, generator: np.random.Generator, count: int) -> Floats:
         values, weights = self.atoms
-        return np.full(count, values[0]) if len(values) == 1 else generator.choice(values, count, p=weights)
+        return (
+            np.full(count, values[0])
+            if len(values) == 1
+            else generator.choice(values, count, p=weights)
+        )
 
 
 @dataclass(frozen=True)
@@ -234,9 +272,19 @@ class Empirical(_Atomic):
         if self.weights is not None:
             weights = checks.array(self.weights, "service weights", 1)
             if len(weights) != len(values):
-                raise ModelError(f"service has {len(values)} values but {len(weights)} weights: give one for each")
-            checks.settle(self, weights=tuple(checks.normalised(weights, "service weights").tolist()))
-        checks.settle(self, mean=checks.number(self.moment(1), "the mean of the service values", positive=True))
+                raise ModelError(
+                    f"service has {len(values)} values but {len(weights)} weights: give one for each"
+                )
+            checks.settle(
+                self,
+                weights=tuple(checks.normalised(weights, "service weights").tolist()),
+            )
+        checks.settle(
+            self,
+            mean=checks.number(
+                self.moment(1), "the mean of the service values", positive=True
+            ),
+        )
 
     def __repr__(self) -> str:
         if len(self.values) > 8:
@@ -259,7 +307,9 @@ class ScipyLaw(Law):
     def __post_init__(self) -> None:
         mean = self.foreign.moment(1)
         if not 0 < mean < math.inf:
-            raise ModelError(f"service needs a finite mean above 0, but that of {self.foreign!r} is {mean}")
+            raise ModelError(
+                f"service needs a finite mean above 0, but that of {self.foreign!r} is {mean}"
+            )
         checks.settle(self, mean=mean)
 
     def __repr__(self) -> str:
@@ -286,8 +336,15 @@ class ScipyLaw(Law):
         steps = 1.1 ** np.arange(-100, 900) * self.mean
         if self.foreign.discrete:
             steps = np.unique(np.ceil(steps))
-        times = steps + self.foreign.low + np.floor(self.mean - self.foreign.low) * self.foreign.discrete
-        large = np.flatnonzero(self.foreign.call("pmf" if self.foreign.discrete else "pdf", times) * steps > tail)
+        times = (
+            steps
+            + self.foreign.low
+            + np.floor(self.mean - self.foreign.low) * self.foreign.discrete
+        )
+        large = np.flatnonzero(
+            self.foreign.call("pmf" if self.foreign.discrete else "pdf", times) * steps
+            > tail
+        )
         last = large[-1] + 1 if len(large) else 0
         found = float(times[last]) if last < len(times) else math.inf
         return min(max(found, super().reach(max(tail, 1e-12))), self.foreign.high)
@@ -296,7 +353,12 @@ class ScipyLaw(Law):
     def phase_type(self) -> tuple[Floats, Floats] | None:
         name, parameters = self.foreign.spec or ("", {})
         phases = parameters.get("a", 1)
-        if name in ("expon", "gamma", "erlang") and not self.foreign.low and phases % 1 == 0 and phases <= 100:
+        if (
+            name in ("expon", "gamma", "erlang")
+            and not self.foreign.low
+            and phases % 1 == 0
+            and phases <= 100
+        ):
             return Erlang(int(phases), self.mean).phase_type
         return None
 
@@ -306,7 +368,9 @@ class ScipyLaw(Law):
             return None
         family = getattr(self.foreign.source, "dist", None)
         if family is not None and hasattr(family, "xk"):
-            return family.xk - family.xk[0] + self.foreign.low, np.asarray(family.pk, dtype=float)
+            return family.xk - family.xk[0] + self.foreign.low, np.asarray(
+                family.pk, dtype=float
+            )
         span = self.reach(1e-18) - self.foreign.low
         require(f"the service law {self!r}", "give it a shorter tail", states=span)
         values = self.foreign.low + np.arange(math.ceil(span) + 1.0)
@@ -320,7 +384,11 @@ def as_law(value: Any, field: str) -> Law:
         return value
     if is_scipy(value):
         return ScipyLaw(Foreign(value, field))
-    hint = f"Deterministic({value}) or Exponential(mean={value})" if isinstance(value, Real) else "a law"
+    hint = (
+        f"Deterministic({value}) or Exponential(mean={value})"
+        if isinstance(value, Real)
+        else "a law"
+    )
     raise ModelError(
         f"{field} cannot be {value!r}: give {hint}. The laws are Exponential, Erlang, PhaseType, "
         "Deterministic, Empirical and SciPy's distributions"
@@ -338,11 +406,17 @@ class BySize:
 
     def __post_init__(self) -> None:
         if not isinstance(self.table, Mapping) or not self.table:
-            raise ModelError(f"BySize takes a table {{size: time or law}} that is not empty, not {self.table!r}")
+            raise ModelError(
+                f"BySize takes a table {{size: time or law}} that is not empty, not {self.table!r}"
+            )
         table = {}
         for size, entry in self.table.items():
             field = f"the BySize time for size {size}"
-            checked = checks.number(entry, field, positive=True) if isinstance(entry, Real) else as_law(entry, field)
+            checked = (
+                checks.number(entry, field, positive=True)
+                if isinstance(entry, Real)
+                else as_law(entry, field)
+            )
             table[checks.whole(size, "each size in BySize")] = checked
         checks.settle(self, table=checks.FrozenDict(sorted(table.items())))
 
@@ -360,5 +434,9 @@ class BySize:
             )
         low, high = self.law(below), self.law(above)
         if not (isinstance(low, Deterministic) and isinstance(high, Deterministic)):
-            raise ModelError(f"service BySize has no law for size {size}: add it. Only plain times are interpolated")
-        return Deterministic(low.value + (high.value - low.value) * (size - below) / (above - below))
+            raise ModelError(
+                f"service BySize has no law for size {size}: add it. Only plain times are interpolated"
+            )
+        return Deterministic(
+            low.value + (high.value - low.value) * (size - below) / (above - below)
+        )

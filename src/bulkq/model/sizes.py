@@ -50,7 +50,11 @@ class Sizes:
     def lumped(self, largest: float) -> Floats:
         """The pmf with every size beyond `largest` counted as `largest`."""
         top = min(largest, self.largest)
-        require("the law of the batch size", "give it a shorter tail or add a buffer", states=top)
+        require(
+            "the law of the batch size",
+            "give it a shorter tail or add a buffer",
+            states=top,
+        )
         pmf = self.pmf(int(top) + 1)
         if top < self.largest:
             pmf[-1] += float(self.sf(top))
@@ -127,17 +131,23 @@ def checked_batch(batch: Any) -> Batch:
     if isinstance(batch, Mapping):
         table = weighted_counts(batch, "batch")
         if max(table) == 0:
-            raise ModelError("batch is always 0, so nobody would arrive: give a size of at least 1")
+            raise ModelError(
+                "batch is always 0, so nobody would arrive: give a size of at least 1"
+            )
         return table
     if not is_scipy(batch):
         return whole(batch, "batch", 1)
     foreign = Foreign(batch, "batch")
     points = getattr(getattr(foreign.source, "dist", None), "xk", [0])
     if not foreign.discrete or foreign.low % 1 or np.any(np.mod(points, 1)):
-        raise ModelError(f"batch must take whole values, but {foreign!r} does not: give a discrete distribution")
+        raise ModelError(
+            f"batch must take whole values, but {foreign!r} does not: give a discrete distribution"
+        )
     sizes = ScipySizes(foreign)
     if not 0 < sizes.mean < math.inf:
-        raise ModelError(f"batch must have a finite mean above 0, but that of {foreign!r} is {sizes.mean}")
+        raise ModelError(
+            f"batch must have a finite mean above 0, but that of {foreign!r} is {sizes.mean}"
+        )
     return sizes
 
 

@@ -1,0 +1,495 @@
+"""Elimination of a banded Markov chain, finite or repeating for ever, with no subtraction.
+
+States are removed from the top down, as in the GTH algorithm (Grassmann, Taksar and Heyman, 1985). A reduced
+row holds, left of its pivot, where the chain first lands below that state, and right of it, the rates into
+the states above. Only positive numbers are added, so the smallest probabilities keep their relative accuracy.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bulkq import progress
+from bulkq.limits import require
+from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats, Ints
+from bulkq.numerics.chain import OUT, Chain
+from bulkq.numerics.jit import kernel
+
+_SLICE = 1e8  # Operations in one kernel call, so that Ctrl-C is heard.
+_TINY = 1e-280  # Smaller values are dropped before they turn subnormal, which is slow.
+_REMEDY = "use smaller batches, fewer phases or a smaller buffer, or try simulate()"
+
+
+@kernel
+def _fill(
+    moves: Ints, rates: Floats, phases: int, below: int, band: Floats, leaks: Floats
+) -> None:
+    for move in range(len(rates)):
+        source, target = moves[move, 0], moves[move, 1]
+        for level in range(moves[move, 2], min(moves[move, 3], len(band) // phases)):
+            if target == OUT:
+                leaks[level * phases + source] += rates[move]
+            else:
+                band[
+                    level * phases + source,
+                    below + moves[move, 4] * phases + target - source,
+                ] += rates[move]
+
+
+@kernel
+def _reduce(
+    band: Floats,
+    leaks: Floats,
+    below: int,
+    repeat: int,
+    state: int,
+    row: Floats,
+    floor: int,
+) -> float:
+    """Pass the entries of `row` on states from `floor` up down to lower states; return what leaks on the way."""
+    count, leak = len(band), 0.0
+    top = len(row) - 1 if repeat else min(len(row) - 1, count - 1 - state + below)
+    for column in range(top, floor - state + below - 1, -1):
+        rate = row[column]
+        if rate > _TINY:
+            other = state + column - below
+            if other >= count:
+                other = count - repeat + (other - count) % repeat
+            leak += rate * leaks[other]
+            landing, into = band[other, :below], row[column - below : column]
+            for i in range(below):
+                into[i] += rate * landing[i]
+    return leak
+
+
+@kernel
+def _eliminate(
+    band: Floats,
+    leaks: Floats,
+    rows: Floats,
+    losses: Floats,
+    below: int,
+    repeat: int,
+    first: int,
+    sweeps: int,
+) -> float:
+    """Reduce `rows`, those of the states from `first`, into `band`. Return the last sweep's largest change."""
+    row, change = np.empty(band.shape[1]), 0.0
+    for _ in range(sweeps):
+        change = 0.0
+        for index in range(len(rows) - 1, -1, -1):
+            state = first + index
+            for i in range(len(row)):
+                row[i] = rows[index, i]
+            leak = losses[index] + _reduce(
+                band, leaks, below, repeat, state, row, state + 1
+            )
+            pivot = leak
+            for i in range(below):
+                pivot += row[i]
+            scale = 1 / pivot if pivot > _TINY else 0.0
+            moved = abs(leak * scale - leaks[state]) / max(leak * scale, _TINY)
+            for i in range(below):
+                row[i] *= scale
+                moved += abs(row[i] - band[state, i])
+            change = max(change, moved)
+            row[below], leaks[state] = pivot if scale else 0.0, leak * scale
+            for i in range(len(row)):
+                band[state, i] = row[i]
+    return change
+
+
+@kernel
+def _descend(
+    band: Floats,
+    below: int,
+    repeat: int,
+    base: int,
+    flow: Floats,
+    start: int,
+    stop: int,
+) -> None:
+    """Pass the inflow of each state, from stop - 1 down to start, to where it first lands below."""
+    count = len(band)
+    lap = (base + stop - 1 - count) % repeat if repeat else 0
+    for place in range(stop - 1, start - 1, -1):
+        state = base + place if base + place < count else count - repeat + lap
+        lap = lap - 1 if lap else repeat - 1
+        amount = flow[place]
+        if abs(amount) > _TINY:
+            span = min(below, place)
+            landing, into = (
+                band[state, below - span : below],
+                flow[place - span : place],
+            )
+            for i in range(span):
+                into[i] += amount * landing[i]
+
+
+@kernel
+def _ascend(
+    band: Floats,
+    below: int,
+    repeat: int,
+    base: int,
+    flow: Floats,
+    start: int,
+    stop: int,
+) -> None:
+    """Turn the inflow of each state into the time spent there, and pass that on to the states above."""
+    count, above, live = len(band), band.shape[1] - below - 1, 0
+    lap = (base + start - count) % repeat if repeat else 0
+    for place in range(start, stop):
+        state = base + place if base + place < count else count - repeat + lap
+        lap = lap + 1 if lap + 1 < repeat else 0
+        amount, pivot = flow[place], band[state, below]
+        if abs(amount) <= _TINY:
+            flow[place] = 0.0
+            continue
+        # A state with no way down holds all the long run; a huge value would overflow. Both rescale the rest.
+        if abs(amount) > 1e150 * pivot:
+            scale = pivot / amount
+            while flow[live] == 0:
+                live += 1
+            for i in range(live, min(len(flow), place + above + 1)):
+                flow[i] = flow[i] * scale if flow[i] * scale > _TINY else 0.0
+            amount = 1.0
+        else:
+            amount /= pivot
+        flow[place] = amount
+        span = min(above, len(flow) - place - 1)
+        rates, into = (
+            band[state, below + 1 : below + 1 + span],
+            flow[place + 1 : place + 1 + span],
+        )
+        for i in range(span):
+            into[i] += amount * rates[i]
+
+
+@dataclass(frozen=True)
+class LongRun:
+    """A stationary law as `values[level, phase]`. With a `decay`, levels go on by exp(decay) each, in `period`s."""
+
+    values: Floats
+    error: float
+    decay: float | None = None
+    period: int = 1
+
+    def extended(self, levels: int) -> Floats:
+        """The first `levels` levels."""
+        require("the tail of this law", _REMEDY, states=levels * self.values.shape[1])
+        past = np.arange(max(levels - len(self.values), 0))
+        if self.decay is None:
+            return np.concatenate(
+                (self.values[:levels], np.zeros((len(past), self.values.shape[1])))
+            )
+        laps, slots = np.divmod(past, self.period)
+        tail = (
+            self.values[slots - self.period]
+            * np.exp(self.decay * self.period * (laps + 1))[:, None]
+        )
+        return np.concatenate((self.values[:levels], tail))
+
+    def beyond(self) -> Floats:
+        """The mass past the last level held, by phase."""
+        last = self.values[-self.period :].sum(axis=0)
+        return np.asarray(
+            last * 0.0
+            if self.decay is None
+            else last / math.expm1(-self.decay * self.period)
+        )
+
+    def reach(self, tail: float) -> int:
+        """How many levels hold all but `tail` of the mass."""
+        beyond = float(self.beyond().sum())
+        if self.decay is not None and beyond > tail:
+            return (
+                len(self.values)
+                + math.ceil(math.log(tail / beyond) / self.decay)
+                + self.period
+            )
+        spare = np.searchsorted(
+            np.cumsum(self.values.sum(axis=1)[::-1]), tail - beyond, side="right"
+        )
+        return max(len(self.values) - int(spare), 1)
+
+    def average(self, function: Floats) -> float:
+        """The mean of `function[level, phase]`, whose last level holds for all later ones."""
+        levels = max(len(function), len(self.values))
+        whole = LongRun(self.extended(levels), self.error, self.decay, self.period)
+        rest = whole.values[len(function) :].sum(axis=0) + whole.beyond()
+        return float(
+            (whole.values[: len(function)] * function).sum() + rest @ function[-1]
+        )
+
+
+class Elimination:
+    """The reduced rows of a chain whose rates from state s to s + j - `below` are `band[s, j]`.
+
+    `leaks` are rates of leaving. If `repeat` is not 0, that many last rows repeat for ever. The diagonal is
+    ignored, so chances serve as well as rates. The first `kept` states are left for `censored`.
+    """
+
+    def __init__(
+        self, band: Floats, leaks: Floats, below: int, repeat: int = 0, kept: int = 0
+    ) -> None:
+        self.band, self.leaks, self.below, self.repeat, self.kept = (
+            band,
+            leaks,
+            below,
+            repeat,
+            kept,
+        )
+        self.above = band.shape[1] - below - 1
+        self.error = 0.0
+        # A row fills in between its moves up, but only in the phases that moves down can land on.
+        landings = min(
+            1.0,
+            np.count_nonzero(band[-max(repeat, 1) :, :below].any(axis=0))
+            / max(below, 1)
+            + 0.01,
+        )
+        self._row_cost = (self.above * max(landings, 1 / (below + 1)) + 4) * (
+            below + 8
+        ) + band.shape[1]
+        require(
+            "eliminating this chain",
+            _REMEDY,
+            operations=self._row_cost * (len(band) + 30 * repeat),
+        )
+        if repeat:
+            self._converge()
+        stride = max(int(_SLICE / self._row_cost), 1)
+        for stop in range(len(band) - repeat, kept, -stride):
+            first = max(stop - stride, kept)
+            _eliminate(
+                band,
+                leaks,
+                band[first:stop],
+                leaks[first:stop],
+                below,
+                repeat,
+                first,
+                1,
+            )
+            if first > kept:
+                progress.report("eliminating states", 1 - first / len(band))
+
+    @classmethod
+    def of(cls, chain: Chain, leak: float = 0.0, levels: int = 0) -> "Elimination":
+        """The elimination of a chain that also leaks at this rate. Its resets count as leaks."""
+        below, above, count = cls.shape(chain, levels)
+        require(
+            "this chain", _REMEDY, states=count, memory=8 * count * (below + above + 2)
+        )
+        band, leaks = (
+            np.zeros((count, below + above + 1)),
+            np.full(count, leak + chain.reset),
+        )
+        _fill(chain.moves, chain.rates, chain.phases, below, band, leaks)
+        return cls(band, leaks, below, chain.phases if chain.endless else 0)
+
+    @staticmethod
+    def shape(chain: Chain, levels: int = 0) -> tuple[int, int, int]:
+        """The band's reach below and above the diagonal, and its number of rows."""
+        inner = chain.moves[chain.moves[:, 1] != OUT]
+        offsets = inner[:, 4] * chain.phases + inner[:, 1] - inner[:, 0]
+        count = (
+            chain.edge + 1 if chain.endless else max(chain.edge, levels)
+        ) * chain.phases
+        return max(-int(offsets.min(initial=0)), 1), int(offsets.max(initial=0)), count
+
+    def _converge(self) -> None:
+        """Sweep the repeating rows until they reduce to themselves.
+
+        Every sweep scales the landings to sum to 1, so nothing escapes upward. Sweeps of that kind converge
+        at a rate that does not suffer as the load nears 1.
+        """
+        first = len(self.band) - self.repeat
+        rows, losses = self.band[first:].copy(), self.leaks[first:].copy()
+        self.band[first:], self.leaks[first:] = 0.0, 0.0
+        cost = self._row_cost * self.repeat
+        sweeps, done, best, stalled = 1, 0, math.inf, 0
+        while True:
+            change = _eliminate(
+                self.band,
+                self.leaks,
+                rows,
+                losses,
+                self.below,
+                self.repeat,
+                first,
+                sweeps,
+            )
+            done += sweeps
+            stalled = stalled + 1 if change >= best else 0
+            if change <= 2 * EPS or (change < 1e-13 and stalled >= 2):
+                # What is left of a geometric approach that took this many sweeps to cover sixteen digits.
+                self.error = min(change, best) * done / 16
+                return
+            best = min(best, change)
+            if losses.any() and done > 200:
+                self._extrapolate(rows, losses)
+            require(
+                "finding the repeating part of this chain",
+                _REMEDY,
+                operations=(cost + 5e3) * done * 4,
+            )
+            sweeps = max(1, min(done // 4, int(_SLICE / cost), 256))
+            progress.report("eliminating states")
+
+    def _extrapolate(self, rows: Floats, losses: Floats) -> None:
+        """Leap along the slow mode that a small leak leaves near load 1, by Aitken's rule."""
+        first = len(self.band) - self.repeat
+        points = []
+        for _ in range(3):
+            _eliminate(
+                self.band, self.leaks, rows, losses, self.below, self.repeat, first, 32
+            )
+            points.append(
+                np.column_stack((self.band[first:, : self.below], self.leaks[first:]))
+            )
+        earlier, later = points[1] - points[0], points[2] - points[1]
+        ratio = later[:, -1].sum() / (earlier[:, -1].sum() or 1.0)
+        if (
+            ratio > 0.5
+            and np.abs(later - ratio * earlier).sum() < 1e-3 * np.abs(later).sum()
+        ):
+            # While the leaks still grow fast the rule overshoots, so they may at most double.
+            room = points[2][:, -1].sum() / abs(later[:, -1].sum())
+            leap = points[2] + later * (
+                min(ratio / (1 - ratio), room) if ratio < 1 else room
+            )
+            if (leap >= 0).all():
+                leap /= np.maximum(leap.sum(axis=1, keepdims=True), _TINY)
+                self.band[first:, : self.below], self.leaks[first:] = (
+                    leap[:, :-1],
+                    leap[:, -1],
+                )
+
+    def _sweep(
+        self, sweep: Callable[..., None], base: int, flow: Floats, start: int, stop: int
+    ) -> None:
+        stride = max(int(_SLICE / (self.band.shape[1] + 8)), 1)
+        starts = range(start, stop, stride)
+        for first in reversed(starts) if sweep is _descend else starts:
+            sweep(
+                self.band,
+                self.below,
+                self.repeat,
+                base,
+                flow,
+                first,
+                min(first + stride, stop),
+            )
+
+    def occupy(self, flow: Floats, base: int = 0) -> Floats:
+        """The time spent in each state before leaking, given the inflow to the states from `base`; in place."""
+        self._sweep(_descend, base, flow, 0, len(flow))
+        self._sweep(_ascend, base, flow, 0, len(flow))
+        return flow
+
+    def censored(self) -> Floats:
+        """The rates among the kept states of the chain that is watched only while in them."""
+        matrix = np.zeros((self.kept, self.kept + self.band.shape[1]))
+        for state in range(self.kept):
+            _reduce(
+                self.band,
+                self.leaks,
+                self.below,
+                self.repeat,
+                state,
+                self.band[state],
+                self.kept,
+            )
+            matrix[state, state : state + self.band.shape[1]] = self.band[state]
+        return matrix[:, self.below : self.below + self.kept]
+
+    def long_run(
+        self, start: Floats, phases: int, period: int = 1, margin: int = 0
+    ) -> LongRun:
+        """The stationary law of the chain begun, and begun again after each leak, by `start` on the first states.
+
+        With kept states, `start` is their own stationary law. A tail is geometric for `margin` levels or more
+        before the end of the values.
+        """
+        flow = np.zeros(len(self.band) + self.band.shape[1])
+        flow[: len(start)] = start
+        if self.kept:
+            for state in np.flatnonzero(start):
+                rates = self.band[state, self.below + self.kept - state :]
+                flow[self.kept : self.kept + len(rates)] += start[state] * rates
+        else:
+            flow *= (
+                self.band[:, self.below].max() or 1.0
+            )  # So that the unit of time moves nothing out of range.
+            self._sweep(_descend, 0, flow, 0, len(start))
+        self._sweep(_ascend, 0, flow, self.kept, len(self.band))
+        if self.repeat:
+            return self._tail(flow, phases, period, margin)
+        values = flow[: len(self.band)].reshape(-1, phases)
+        return LongRun(
+            values / values.sum(),
+            EPS * (16 + 2 * math.sqrt(self.band.size) + len(values) / 4),
+        )
+
+    def _tail(self, flow: Floats, phases: int, period: int, margin: int) -> LongRun:
+        """Carry on up the levels until the law has turned geometric, or has all but vanished."""
+        levels = len(self.band) // phases
+        span = period * math.ceil(max(self.above / phases + 1, margin, 8) / period)
+        previous = math.inf
+        while True:
+            done, levels = levels, levels + max(2 * span, levels // 2)
+            size = levels * phases
+            require(
+                "the tail of this law",
+                _REMEDY,
+                states=size,
+                operations=size * (self.above + 8),
+            )
+            flow = np.concatenate((flow, np.zeros(size - done * phases)))
+            self._sweep(_ascend, 0, flow, done * phases, size)
+            values = flow[:size].reshape(-1, phases)
+            gap = (levels - done - span) // period * period
+            early, late = values[-span - gap : -gap], values[-span:]
+            total, first, last = values.sum(), early.sum(), late.sum()
+            rounding = EPS * (16 + math.sqrt(size)) + self.error
+            if last <= NEGLIGIBLE * total:
+                return LongRun(
+                    values / total,
+                    rounding + 2 * EPS * self._amplification(values / total),
+                )
+            if last >= first:
+                continue
+            decay = math.log(last / first) / gap
+            misfit = float(np.abs(late / last - early / first).sum())
+            doubt = misfit / min(-decay * gap, 1.0)
+            noise = 8 * EPS * math.sqrt(span + self.above)
+            drift, previous = abs(decay - previous), decay
+            if misfit <= noise and drift <= max(1e-13 * -decay, noise / gap):
+                total += LongRun(values, 0.0, decay, period).beyond().sum()
+                law = LongRun(values / total, 0.0, decay, period)
+                amplified = (2 * EPS + self.error) * self._amplification(
+                    law.values, float(law.beyond().sum())
+                )
+                error = (
+                    rounding
+                    + amplified
+                    + float(law.beyond().sum()) * min(doubt, drift / -decay)
+                )
+                return LongRun(law.values, error, decay, period)
+
+    def _amplification(self, values: Floats, beyond: float = 0.0) -> float:
+        """How much the tail magnifies a relative error in the rates: its mass over the part that enters afresh."""
+        first = len(self.band) - self.repeat
+        fresh = np.zeros(first + self.band.shape[1] + self.repeat)
+        for state in range(max(first - self.above, 0), first):
+            fresh[state + 1 : state + 1 + self.above] += (
+                values.flat[state] * self.band[state, self.below + 1 :]
+            )
+        pivots = self.band[first:, self.below]
+        tail = values[first // self.repeat :].sum(axis=0)
+        leaving = float(tail @ pivots) * (1 + beyond / (tail.sum() or 1.0))
+        return (tail.sum() + beyond) * leaving / (fresh[first:].sum() or 1.0)

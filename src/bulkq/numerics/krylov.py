@@ -1,0 +1,124 @@
+"""Long stretches of time in one leap, by Arnoldi's method on the resolvent (shift and invert).
+
+The cost depends on how far the law spreads, not on how many events happen on the way.
+"""
+
+import numpy as np
+
+from bulkq.numerics.arrays import EPS, Floats
+from bulkq.numerics.banded import Elimination
+from bulkq.numerics.chain import OUT, TARGET, Chain, Mass
+from bulkq.numerics.dense import flow
+from bulkq.numerics.stepping import Block
+
+MOST_VECTORS = 110
+_SHIFTS_PER_LEAP = 24.0
+
+
+class Resolvent:
+    """Applies the inverse of (`rate` - generator) to row vectors on the levels from `base` to `end`."""
+
+    def __init__(self, chain: Chain, rate: float, base: int, end: int) -> None:
+        self._elimination = Elimination.of(chain, rate, end)
+        self._first = base * chain.phases
+        self._restarted: Floats | None = None
+        if chain.reset and chain.restart is not None:
+            # Resets are a term of rank one. Its denominator is written as a sum of what leaves, so nothing cancels.
+            restarted = np.zeros((end - base) * chain.phases)
+            restarted[: chain.phases] = chain.restart
+            self._elimination.occupy(restarted)
+            leaving = (
+                chain.where(chain.moves[:, TARGET] == OUT).outflow(base, end).T.ravel()
+            )
+            self._restarted = restarted * (chain.reset / (restarted @ (rate + leaving)))
+
+    def apply(self, vector: Floats) -> Floats:
+        """The product, in place. States are laid out level by level."""
+        self._elimination.occupy(vector, self._first)
+        if self._restarted is not None:
+            vector += vector.sum() * self._restarted
+        return vector
+
+
+class CrampedError(Exception):
+    """The law reached the end of the levels set aside for it."""
+
+
+def leap(
+    chain: Chain, mass: Mass, gaps: Floats, base: int, end: int, budget: float
+) -> Block | None:
+    """The law after each of `gaps`, to an estimated error within `budget`; None if that is out of reach."""
+    rate = _SHIFTS_PER_LEAP / gaps[-1]
+    resolvent = Resolvent(chain, rate, base, end)
+    start = mass.window(base, end).T.ravel()
+    scale = float(np.linalg.norm(start))
+    basis, hessenberg = (
+        np.empty((MOST_VECTORS + 1, len(start))),
+        np.zeros((MOST_VECTORS, MOST_VECTORS + 1)),
+    )
+    basis[0] = start / scale
+    probes = np.append(
+        gaps[np.unique(np.linspace(0, len(gaps) - 1, 5).astype(int))], gaps[-1] / 2
+    )
+    previous, check, best = np.zeros((len(probes), 0)), 20, np.inf
+    for size in range(1, MOST_VECTORS + 1):
+        vector, earlier = basis[size], basis[:size]
+        np.multiply(basis[size - 1], rate, out=vector)
+        resolvent.apply(vector)
+        for _ in range(2):
+            overlaps = earlier @ vector
+            vector -= overlaps @ earlier
+            hessenberg[size - 1, :size] += overlaps
+            length = float(np.sqrt(vector @ vector))
+            if length > 0.02:  # Little has cancelled, so one pass is enough.
+                break
+        exhausted = length < 16 * EPS
+        if not exhausted:
+            hessenberg[size - 1, size] = length
+            vector /= length
+            if size < check:
+                continue
+        with np.errstate(
+            all="ignore"
+        ):  # A spurious growing mode shows as a large difference.
+            generator = rate * (np.eye(size) - np.linalg.inv(hessenberg[:size, :size]))
+            first = np.eye(1, size)[0] * scale
+            weights = flow(first, generator, probes)
+            change = weights - np.pad(previous, ((0, 0), (0, size - previous.shape[1])))
+            error = (
+                0.0
+                if exhausted
+                else float(np.abs(change[:-1] @ earlier).sum(axis=1).max()) / 2
+            )
+        error += EPS * (64 + size * size / 4) * float(start.sum())
+        if error <= budget:
+            _check_room(chain, weights @ earlier, base, end, budget)
+            values = np.maximum(flow(first, generator, gaps) @ earlier, 0.0)
+            if chain.closed:
+                totals = values.sum(axis=1, keepdims=True)
+                error = max(error, float(np.abs(totals - 1).max()))
+                values /= totals
+            values = values.reshape(len(gaps), -1, chain.phases).transpose(0, 2, 1)
+            return (
+                Block(base, values, error, "estimate") if error <= 2 * budget else None
+            )
+        if exhausted or (best < 1e3 * budget and error > 10 * best):
+            break
+        best = min(best, error)
+        previous, check = (
+            weights,
+            size + (10 if error > 1e4 * budget else 4) + size // 16,
+        )
+    return None
+
+
+def _check_room(chain: Chain, laws: Floats, base: int, end: int, budget: float) -> None:
+    rim = (max(chain.extent) + (end - base) // 40) * chain.phases
+    top = (
+        np.abs(laws[:, -rim:].sum(axis=1)).max()
+        if chain.endless or end < chain.edge
+        else 0.0
+    )
+    bottom = np.abs(laws[:, :rim].sum(axis=1)).max() if base else 0.0
+    if max(top, bottom) > budget / 8:
+        raise CrampedError

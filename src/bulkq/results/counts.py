@@ -1,0 +1,274 @@
+"""Distributions of counts."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bulkq.numerics.arrays import Floats, Ints, tail_sums
+from bulkq.results.distribution import Distribution, Stack, _shaped, as_points
+
+
+class Counts(Distribution):
+    """A law on the whole numbers: `head` from `start` on, and then perhaps a geometric tail.
+
+    In the tail each probability is exp(`decay` * `period`) times the one `period` before it.
+    `beyond` is mass known to lie past a head that has no tail, and `bounded` says that none can.
+    """
+
+    discrete = True
+
+    def __init__(
+        self,
+        head: Floats,
+        error: float,
+        error_kind: str = "bound",
+        *,
+        start: int = 0,
+        decay: float | None = None,
+        period: int = 1,
+        beyond: float = 0.0,
+        bounded: bool = False,
+    ) -> None:
+        self.head, self.start, self.decay, self.period = (
+            np.maximum(head, 0.0),
+            int(start),
+            decay,
+            period,
+        )
+        self.error, self.error_kind, self.bounded = float(error), error_kind, bounded
+        self.beyond = (
+            beyond
+            if decay is None
+            else self.head[-period:].sum() / math.expm1(-decay * period)
+        )
+
+    def pmf(self, k: Any) -> Any:
+        """The chance of exactly `k`."""
+        return _shaped(self._density, as_points(k))
+
+    @cached_property
+    def _tails(self) -> Floats:
+        """The sf at start - 1, start, ..., summed from the far end so that small values keep their digits."""
+        tails = np.minimum(tail_sums(np.append(self.head, self.beyond)), 1.0)
+        tails[0] = 1.0
+        return tails
+
+    @cached_property
+    def _heads(self) -> Floats:
+        below = np.cumsum(np.append(0.0, self.head))
+        return np.maximum.accumulate(np.where(below < 0.5, below, 1 - self._tails))
+
+    def _fold(self, points: Floats) -> tuple[Ints, Floats]:
+        """For each count, the place in the head that it repeats (-1 if before it), and by what factor."""
+        offsets = np.clip(np.floor(points) - self.start, -1, 2.0**62)
+        past = np.maximum(offsets - (len(self.head) - 1), 0)
+        if self.decay is None:
+            return np.minimum(offsets, len(self.head) - 1).astype(np.int64), np.where(
+                past > 0, 0.0, 1.0
+            )
+        shift = np.ceil(past / self.period) * self.period
+        places = np.clip(offsets - shift, -1, len(self.head) - 1).astype(np.int64)
+        return places, np.exp(self.decay * shift)
+
+    def _density(self, points: Floats) -> Floats:
+        places, factors = self._fold(points)
+        return np.where(
+            (places >= 0) & (points == np.floor(points)),
+            self.head[places] * factors,
+            0.0,
+        )
+
+    def _sf(self, points: Floats) -> Floats:
+        places, factors = self._fold(points)
+        return self._tails[places + 1] * (1.0 if self.decay is None else factors)
+
+    def _cdf(self, points: Floats) -> Floats:
+        places, factors = self._fold(points)
+        return np.where(
+            factors == 1,
+            self._heads[places + 1],
+            np.maximum(1 - self._sf(points), self._heads[-1]),
+        )
+
+    def _quantiles(self, places: Ints, tails: Floats) -> Floats:
+        """Finish a search of the head, whose misses lie in the tail where the sf falls to `tails`."""
+        held = np.flatnonzero(self.head)
+        first, last = (held[0], held[-1]) if len(held) else (0, 0)
+        found = np.maximum(places, first).astype(float)
+        missed = (places >= len(self.head)) & (tails > 0)
+        if self.decay is None:
+            found[missed] = last
+        elif missed.any():
+            slots = np.arange(len(self.head) - self.period, len(self.head))
+            laps = np.log(tails[missed, None] / self._tails[slots + 1]) / (
+                self.decay * self.period
+            )
+            found[missed] = (slots + np.ceil(laps - 1e-12) * self.period).min(axis=1)
+        found[tails <= 0] = last if self.bounded else math.inf
+        return found + self.start
+
+    def _ppf(self, levels: Floats) -> Floats:
+        return self._quantiles(np.searchsorted(self._heads[1:], levels), 1 - levels)
+
+    def _isf(self, levels: Floats) -> Floats:
+        return self._quantiles(np.searchsorted(-self._tails[1:], -levels), levels)
+
+    def _moment(self, order: int, centre: float = 0.0) -> float:
+        values = np.arange(len(self.head)) + (self.start - centre)
+        total = float(self.head @ values**order)
+        if self.decay is not None:
+            odds, sums = 1 / math.expm1(-self.decay * self.period), []  # type: float, list[float]
+            for power in range(
+                order + 1
+            ):  # sums[r] is the sum over laps j >= 1 of j**r * ratio**j.
+                sums.append(
+                    odds
+                    * (1 + sum(math.comb(power, i) * sums[i] for i in range(power)))
+                )
+                last = float(
+                    self.head[-self.period :]
+                    @ values[-self.period :] ** (order - power)
+                )
+                total += (
+                    math.comb(order, power)
+                    * float(self.period) ** power
+                    * sums[power]
+                    * last
+                )
+        return total
+
+    def var(self) -> Any:
+        return self._moment(2, self.mean())
+
+    def reach(self, tail: float) -> int:
+        """How many counts, from 0, hold all but `tail` of the mass."""
+        return int(self.isf(tail)) + 1
+
+
+class GrowingCounts(Distribution):
+    """A law with a long tail, whose probabilities are computed as far out as they are asked for.
+
+    `extend(n)` gives at least the first n probabilities, and `moments(k)` the k-th moment by another route.
+    """
+
+    discrete = True
+
+    def __init__(
+        self,
+        extend: Callable[[int], Floats],
+        moments: Callable[[int], float],
+        error: float,
+        error_kind: str = "estimate",
+        *,
+        mass: float = 1.0,
+    ) -> None:
+        self._extend, self._moments = extend, moments
+        self.error, self.error_kind, self.mass = float(error), error_kind, mass
+        self._known = Counts(np.zeros(0), error, beyond=1.0)
+
+    def _spent(self) -> bool:
+        """Whether all that lies beyond the known part is within the error."""
+        return bool(self._known.beyond - (1 - self.mass) <= self.error / 2)
+
+    def _covering(self, points: Floats) -> Counts:
+        last = points[np.isfinite(points)].max(initial=0)
+        while len(self._known.head) <= last and not (
+            self._spent() and last > 4 * len(self._known.head) + 1e4
+        ):
+            self._grow(min(last + 1, 16 * len(self._known.head) + 1024))
+        return self._known
+
+    def _grow(self, count: float) -> None:
+        head = np.maximum(
+            self._extend(int(max(count, 2 * len(self._known.head), 64))), 0.0
+        )
+        self._known = Counts(
+            head, self.error, beyond=max(1 - math.fsum(head), 1 - self.mass)
+        )
+
+    def pmf(self, k: Any) -> Any:
+        """The chance of exactly `k`."""
+        return _shaped(self._density, as_points(k))
+
+    def _density(self, points: Floats) -> Floats:
+        return self._covering(points)._density(points)
+
+    def _sf(self, points: Floats) -> Floats:
+        return np.where(
+            points == math.inf, 1 - self.mass, self._covering(points)._sf(points)
+        )
+
+    def _cdf(self, points: Floats) -> Floats:
+        return np.where(
+            points == math.inf, self.mass, self._covering(points)._cdf(points)
+        )
+
+    def _isf(self, levels: Floats) -> Floats:
+        reached = levels > 1 - self.mass
+        while not len(self._known.head) or (
+            self._known.beyond > levels[reached].min(initial=1.0) and not self._spent()
+        ):
+            self._grow(0)
+        return np.where(reached, self._known._isf(levels), math.inf)
+
+    def _moment(self, order: int) -> float:
+        return self._moments(order)
+
+
+class CountRows(Stack):
+    """Laws of a count at several times, as the rows of one array. Row i begins at `starts[i]`."""
+
+    def __init__(
+        self,
+        rows: Floats,
+        starts: Ints,
+        errors: Floats,
+        error_kind: str,
+        axis: Floats,
+        label: str = "time",
+    ) -> None:
+        super().__init__(
+            lambda i: Counts(rows[i], errors[i], error_kind, start=starts[i]),
+            axis,
+            label,
+        )
+        self._rows, self._starts, self._errors, self._kind = (
+            rows,
+            starts,
+            errors,
+            error_kind,
+        )
+
+    @property
+    def error(self) -> float:
+        return float(self._errors.max())
+
+    @property
+    def error_kind(self) -> str:
+        return self._kind
+
+    def take(self, order: Ints) -> "CountRows":
+        rows, starts, errors = (
+            self._rows[order],
+            self._starts[order],
+            self._errors[order],
+        )
+        return CountRows(rows, starts, errors, self._kind, self.axis[order], self.label)
+
+    def pmf(self, k: Any) -> Floats:
+        if self._starts.any():
+            return super().pmf(k)
+        points = as_points(k)
+        places = np.clip(points, 0, self._rows.shape[1] - 1).astype(np.int64)
+        values = self._rows.take(places, axis=1)
+        if (missed := places != points).any():
+            values *= ~missed
+        return values
+
+    def mean(self) -> Floats:
+        return np.asarray(
+            self._rows @ np.arange(float(self._rows.shape[1])) + self._starts
+        )

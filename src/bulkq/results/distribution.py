@@ -1,0 +1,201 @@
+"""What all distributions share, and the distribution that has a first axis of times."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from bulkq.errors import ModelError
+from bulkq.model.checks import whole
+from bulkq.numerics.arrays import Floats, Ints
+
+
+def as_points(values: Any) -> Floats:
+    """The argument of `pmf`, `cdf` and the like, as an array."""
+    try:
+        points = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"a distribution is evaluated at numbers, not at {values!r}"
+        ) from None
+    if np.isnan(points).any():
+        raise ModelError("a distribution cannot be evaluated at NaN")
+    return points
+
+
+def _shaped(function: Callable[[Floats], Floats], points: Floats) -> Any:
+    values = function(points.ravel()) if points.size else points
+    return values.reshape(points.shape) if points.ndim else float(values[0])
+
+
+def _levels(values: Any) -> Floats:
+    levels = as_points(values)
+    if (wrong := (levels < 0) | (levels > 1)).any():
+        raise ModelError(
+            f"a probability lies between 0 and 1, not at {levels[wrong][0]:g}: write p99 as 0.99"
+        )
+    return levels
+
+
+class Distribution:
+    """A law on the non-negative numbers, with SciPy's method names.
+
+    `error` is the largest absolute error of any of its probabilities, and `error_kind` says whether that is a
+    "bound" or an "estimate". `mass` is the chance of a finite value: below 1 for what may never happen.
+    """
+
+    error: float
+    error_kind: str
+    mass: float = 1.0
+    discrete: bool = False
+
+    def _sf(self, points: Floats) -> Floats:
+        raise NotImplementedError
+
+    def _cdf(self, points: Floats) -> Floats:
+        return 1 - self._sf(points)
+
+    def _density(self, points: Floats) -> Floats:
+        raise NotImplementedError
+
+    def _isf(self, levels: Floats) -> Floats:
+        raise NotImplementedError
+
+    def _ppf(self, levels: Floats) -> Floats:
+        return self._isf(1 - levels)
+
+    def _moment(self, order: int) -> float:
+        raise NotImplementedError
+
+    def cdf(self, x: Any) -> Any:
+        """The chance of a value of at most `x`."""
+        return _shaped(self._cdf, as_points(x))
+
+    def sf(self, x: Any) -> Any:
+        """The chance of a value above `x`."""
+        return _shaped(self._sf, as_points(x))
+
+    def ppf(self, q: Any) -> Any:
+        """The least value whose `cdf` reaches `q`."""
+        return _shaped(self._ppf, _levels(q))
+
+    def isf(self, q: Any) -> Any:
+        """The least value whose `sf` is at most `q`."""
+        return _shaped(self._isf, _levels(q))
+
+    def median(self) -> Any:
+        return self.ppf(0.5)
+
+    def moment(self, order: int) -> Any:
+        """The mean of the value to this power; `inf` if there is none."""
+        if whole(order, "the order of a moment") == 0:
+            return 1.0
+        return math.inf if self.mass < 1 else float(self._moment(int(order)))
+
+    def mean(self) -> Any:
+        return self.moment(1)
+
+    def var(self) -> Any:
+        second = self.moment(2)
+        return second if second == math.inf else max(second - self.mean() ** 2, 0.0)
+
+    def std(self) -> Any:
+        return self.var() ** 0.5
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw it on Matplotlib axes, and return them."""
+        from bulkq.results.drawing import draw
+
+        return draw(self, ax)
+
+    def __repr__(self) -> str:
+        kind = "count" if self.discrete else "duration"
+        return f"<distribution of a {kind}: mean {self.mean():.6g}, error {self.error:.1e} ({self.error_kind})>"
+
+
+class Stack:
+    """One distribution for each of several times. Time is the first axis of every answer."""
+
+    def __init__(
+        self, member: Callable[[int], Distribution], axis: Floats, label: str = "time"
+    ) -> None:
+        self._member, self.axis, self.label = member, axis, label
+        self._members: dict[int, Distribution] = {}
+
+    def __len__(self) -> int:
+        return len(self.axis)
+
+    def __getitem__(self, index: int) -> Distribution:
+        index = range(len(self))[index]
+        if index not in self._members:
+            self._members[index] = self._member(index)
+        return self._members[index]
+
+    def __iter__(self) -> Iterator[Distribution]:
+        return (self[index] for index in range(len(self)))
+
+    def take(self, order: Ints) -> "Stack":
+        """The members at these places."""
+        return Stack(lambda index: self[order[index]], self.axis[order], self.label)
+
+    def _each(self, name: str, *arguments: Any) -> Floats:
+        return np.array([getattr(member, name)(*arguments) for member in self])
+
+    @property
+    def error(self) -> float:
+        return max(member.error for member in self)
+
+    @property
+    def error_kind(self) -> str:
+        return (
+            "bound"
+            if all(member.error_kind == "bound" for member in self)
+            else "estimate"
+        )
+
+    @property
+    def discrete(self) -> bool:
+        return self[0].discrete
+
+    def pmf(self, k: Any) -> Floats:
+        return self._each("pmf", k)
+
+    def pdf(self, x: Any) -> Floats:
+        return self._each("pdf", x)
+
+    def cdf(self, x: Any) -> Floats:
+        return self._each("cdf", x)
+
+    def sf(self, x: Any) -> Floats:
+        return self._each("sf", x)
+
+    def ppf(self, q: Any) -> Floats:
+        return self._each("ppf", q)
+
+    def isf(self, q: Any) -> Floats:
+        return self._each("isf", q)
+
+    def median(self) -> Floats:
+        return self._each("median")
+
+    def moment(self, order: int) -> Floats:
+        return self._each("moment", order)
+
+    def mean(self) -> Floats:
+        return self._each("mean")
+
+    def var(self) -> Floats:
+        return self._each("var")
+
+    def std(self) -> Floats:
+        return self._each("std")
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the mean and percentile bands on Matplotlib axes, and return them."""
+        from bulkq.results.drawing import draw_bands
+
+        return draw_bands(self, ax)
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} distributions by {self.label}, error {self.error:.1e} ({self.error_kind})>"

@@ -1,0 +1,107 @@
+"""The record that a question returns."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from bulkq.errors import UnsupportedError
+from bulkq.model.queue import Queue
+from bulkq.results.distribution import Distribution, Stack
+
+
+class Result:
+    """The answer to one question about a queue. Each of its `fields` is computed on first use.
+
+    `method` names the route taken. `error` is the largest absolute error of any probability of a count, and
+    `error_kind` says whether that is a "bound" or an "estimate". An answer for several `times` (or arrival
+    numbers `n`) has them as the first axis of each field, and `result[i]` is the answer at one.
+    """
+
+    def __init__(
+        self,
+        question: str,
+        queue: Queue,
+        method: str,
+        error: float,
+        error_kind: str,
+        makers: Mapping[str, Callable[[], Any]],
+        *,
+        refusals: Mapping[str, str] | None = None,
+        times: Any = None,
+        n: Any = None,
+    ) -> None:
+        self.question, self.queue, self.method, self.times, self.n = (
+            question,
+            queue,
+            method,
+            times,
+            n,
+        )
+        self.error, self.error_kind = float(error), error_kind
+        self.fields = tuple(makers)
+        self._makers, self._refusals = makers, refusals or {}
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name in self._refusals:
+            raise UnsupportedError(self._refusals[name])
+        if name not in self._makers:
+            raise AttributeError(
+                f"a {self.question} result has no field {name!r}; it has {', '.join(self.fields)}"
+            )
+        value = self._makers[name]()
+        if (
+            isinstance(value, Distribution | Stack)
+            and value.discrete
+            and value.error > self.error
+        ):
+            self.error, self.error_kind = value.error, value.error_kind
+        setattr(self, name, value)
+        return value
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *self.fields})
+
+    def __len__(self) -> int:
+        axis = self.n if self.times is None else self.times
+        if not np.ndim(axis):
+            raise TypeError(
+                "this result is for one moment, so it has no first axis: ask with a sequence"
+            )
+        return len(axis)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: int) -> "Result":
+        index = range(len(self))[index]
+
+        def maker(name: str) -> Callable[[], Any]:
+            return lambda: (
+                value.item()
+                if isinstance(value := getattr(self, name)[index], np.generic)
+                else value
+            )
+
+        return Result(
+            self.question,
+            self.queue,
+            self.method,
+            self.error,
+            self.error_kind,
+            {name: maker(name) for name in self.fields},
+            refusals=self._refusals,
+            times=None if self.times is None else float(self.times[index]),
+            n=None if self.n is None else int(self.n[index]),
+        )
+
+    def __iter__(self) -> Iterator["Result"]:
+        return (self[index] for index in range(len(self)))
+
+    def __repr__(self) -> str:
+        return (
+            f"<{self.question} result by {self.method}, error {self.error:.1e} ({self.error_kind}): "
+            f"{', '.join(self.fields)}>"
+        )

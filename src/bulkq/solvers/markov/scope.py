@@ -1,0 +1,31 @@
+"""Which models the Markov engine takes."""
+
+import math
+
+from bulkq.model.arrivals import Bernoulli
+from bulkq.model.queue import Queue
+from bulkq.numerics.arrays import NEGLIGIBLE
+from bulkq.solvers.markov.system import System
+
+
+def obstacle(queue: Queue) -> str | None:
+    """The part of the model that keeps it from being a Markov chain on counts and phases."""
+    if queue.servers == math.inf:
+        return "servers is infinite"
+    if queue.rule.timeout is not None:
+        return "batching has a timeout"
+    if queue.batches and queue.servers > 1:
+        return "several servers serve in batches"
+    if isinstance(queue.arrivals, Bernoulli):
+        return "arrivals are Bernoulli"
+    for law in queue.laws:
+        if law.phase_type is None:
+            return f"service {law!r} is not of phase type"
+        if queue.rule.join and len(queue.laws) > 1 and len(law.phase_type[0]) > 1:
+            return "customers join a service whose law depends on its size and is not exponential"
+    return None
+
+
+def system(queue: Queue, tail: float = NEGLIGIBLE) -> System:
+    """The moves of a queue that has no obstacle."""
+    return System(queue, tail)

@@ -1,0 +1,231 @@
+"""Finds the methods, and puts the right ones to work on a question."""
+
+import pkgutil
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from functools import cache, partial
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from bulkq.errors import LimitError, ModelError, UnsupportedError
+from bulkq.model.queue import Queue
+from bulkq.numerics.arrays import Floats
+from bulkq.results.distribution import Distribution, Stack
+from bulkq.results.record import Result
+from bulkq.solvers import methods as _package
+
+COUNT_TOLERANCE = 1e-10
+FIELDS = {
+    "steady": (
+        *("number", "waiting", "utilization", "throughput", "loss"),
+        *("wait", "batch_wait", "sojourn", "served_batch", "at_service_start"),
+    ),
+    "transient": (
+        "number",
+        "waiting",
+        "utilization",
+        "throughput",
+        "loss",
+        "wait",
+        "batch_wait",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Ask:
+    """The arguments of a question, checked. `axis` holds its times or arrival numbers, ascending and distinct."""
+
+    tol: float | None = None
+    axis: Floats = field(default_factory=lambda: np.zeros(1))
+    initial: Mapping[int, float] = field(default_factory=lambda: {0: 1.0})
+    tail: float | None = None
+
+    @property
+    def count_tol(self) -> float:
+        return self.tol or COUNT_TOLERANCE
+
+    def duration_tol(self, queue: Queue) -> float:
+        smooth = all(
+            law.phase_type is not None for law in queue.laws
+        ) and not has_oldest_timer(queue)
+        return self.tol or (1e-8 if smooth else 1e-5)
+
+
+def has_oldest_timer(queue: Queue) -> bool:
+    return queue.rule.timeout is not None and queue.rule.timer == "oldest"
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A way to make each field, and the error in the probabilities of counts."""
+
+    makers: Mapping[str, Callable[[], Any]]
+    error: float
+    error_kind: str
+
+
+@dataclass(frozen=True)
+class Method:
+    """One route to the answer of one question.
+
+    `obstacle` names the part of a model that the method cannot take, and `lacks` does so for single fields.
+    `method="auto"` tries the lowest `rank` first, and never a method whose rank is None.
+    """
+
+    name: str
+    question: str
+    fields: tuple[str, ...]
+    obstacle: Callable[[Queue, Ask], str | None]
+    solve: Callable[[Queue, Ask], Solution]
+    rank: float | None = None
+    lacks: Callable[[Queue], Mapping[str, str]] = lambda queue: {}
+
+
+@cache
+def methods(question: str) -> list[Method]:
+    """The methods for a question, best first."""
+    modules = [
+        import_module(f"{_package.__name__}.{found.name}")
+        for found in pkgutil.iter_modules(_package.__path__)
+    ]
+    offered = [
+        method
+        for module in modules
+        for method in module.METHODS
+        if method.question == question
+    ]
+    return sorted(
+        offered, key=lambda method: (method.rank is None, method.rank or 0, method.name)
+    )
+
+
+def candidates(question: str, queue: Queue, ask: Ask, name: str) -> list[Method]:
+    """The methods to try, in order. There is at least one."""
+    known = methods(question)
+    named = [
+        method
+        for method in known
+        if (method.rank is not None if name == "auto" else method.name == name)
+    ]
+    if not named:
+        names = ["auto", *dict.fromkeys(method.name for method in known)]
+        hint = "".join(
+            f" (did you mean {near!r}?)"
+            for near in get_close_matches(str(name), names, 1)
+        )
+        raise ModelError(
+            f"method {name!r} does not answer {question}{hint}: choose from {', '.join(names)}"
+        )
+    obstacles = [method.obstacle(queue, ask) for method in named]
+    if able := [
+        method
+        for method, obstacle in zip(named, obstacles, strict=True)
+        if obstacle is None
+    ]:
+        return able
+    reasons = "; ".join(dict.fromkeys(map(str, obstacles)))
+    if name == "auto":
+        raise UnsupportedError(
+            f"no numerical method answers {question} here ({reasons}): use simulate()"
+        )
+    raise UnsupportedError(
+        f'method {name!r} does not apply: {reasons}. Use method="auto", or simulate()'
+    )
+
+
+class _Attempts:
+    """Solves by each method at most once, and moves on to the next when one meets a limit."""
+
+    def __init__(self, queue: Queue, ask: Ask) -> None:
+        self.queue, self.ask = queue, ask
+        self._outcomes: dict[str, Solution | LimitError] = {}
+
+    def _check(self, method: Method, error: float) -> None:
+        tolerance = (
+            self.ask.duration_tol(self.queue)
+            if has_oldest_timer(self.queue)
+            else self.ask.count_tol
+        )
+        if not error <= tolerance:
+            raise LimitError(
+                f"method {method.name!r} reaches an error of {error:.1e} here, above the tolerance of "
+                f"{tolerance:.1e}: pass a larger tol"
+            )
+
+    def solution(self, method: Method) -> Solution:
+        if method.name not in self._outcomes:
+            try:
+                solution = method.solve(self.queue, self.ask)
+                self._check(method, solution.error)
+                self._outcomes[method.name] = solution
+            except LimitError as error:
+                self._outcomes[method.name] = error
+        if isinstance(outcome := self._outcomes[method.name], LimitError):
+            raise outcome
+        return outcome
+
+    def value(self, name: str, method: Method) -> Any:
+        value = self.solution(method).makers[name]()
+        if isinstance(value, Distribution | Stack) and value.discrete:
+            self._check(method, value.error)
+        return value
+
+
+def _first(options: list[Method], attempt: Callable[[Method], Any]) -> Any:
+    """What the first method that stays within the limits gives; failing all, the complaint of the best."""
+    complaints = []
+    for method in options:
+        try:
+            return attempt(method)
+        except LimitError as error:
+            complaints.append(error)
+    raise complaints[0]
+
+
+def answer(
+    question: str,
+    queue: Queue,
+    ask: Ask,
+    name: str,
+    arrange: Callable[[Any], Any] = lambda value: value,
+    **axis: Any,
+) -> Result:
+    """Solve by the best method. A field that it lacks comes from the next one that has it."""
+    able, attempts = candidates(question, queue, ask, name), _Attempts(queue, ask)
+    lead, solution = _first(able, lambda method: (method, attempts.solution(method)))
+    lacking = [method.lacks(queue) for method in able]
+
+    def make(name: str, options: list[Method]) -> Any:
+        return arrange(_first(options, partial(attempts.value, name)))
+
+    makers, refusals = {}, {}
+    for name in FIELDS[question]:
+        options = [
+            method
+            for method, lacks in zip(able, lacking, strict=True)
+            if name in method.fields and name not in lacks
+        ]
+        if options:
+            makers[name] = partial(make, name, options)
+        else:
+            why = next(
+                (lacks[name] for lacks in lacking if name in lacks),
+                f"method {lead.name!r} does not give it",
+            )
+            refusals[name] = (
+                f"{name} has no numerical method here: {why}. Use simulate()"
+            )
+    return Result(
+        question,
+        queue,
+        lead.name,
+        solution.error,
+        solution.error_kind,
+        makers,
+        refusals=refusals,
+        **axis,
+    )
