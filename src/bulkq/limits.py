@@ -27,11 +27,7 @@ def limit(name: str) -> float:
     if raised and name in raised:
         return raised[name]
     variable = f"BULKQ_MAX_{name.upper()}"
-    return (
-        _checked(variable, os.environ[variable])
-        if variable in os.environ
-        else DEFAULTS[name]
-    )
+    return _checked(variable, os.environ[variable]) if variable in os.environ else DEFAULTS[name]
 
 
 @contextmanager
@@ -43,11 +39,7 @@ def allow(
 ) -> Iterator[None]:
     """Set the limits on states, bytes of memory and arithmetic operations inside a `with` block."""
     given = {"states": states, "memory": memory, "operations": operations}
-    changes = {
-        name: _checked(name, value)
-        for name, value in given.items()
-        if value is not None
-    }
+    changes = {name: _checked(name, value) for name, value in given.items() if value is not None}
     token = _raised.set({**(_raised.get() or {}), **changes})
     try:
         yield

@@ -24,9 +24,7 @@ class Schedule:
 
     def __post_init__(self) -> None:
         if not isinstance(self.rates, Mapping) or not self.rates:
-            raise ModelError(
-                f"Schedule takes a table {{start: rate}} that is not empty, not {self.rates!r}"
-            )
+            raise ModelError(f"Schedule takes a table {{start: rate}} that is not empty, not {self.rates!r}")
         rates = sorted(
             (
                 checks.number(start, "each start in the schedule"),
@@ -52,17 +50,12 @@ class Schedule:
         """The average over a period, or else the last rate."""
         if self.period is None:
             return list(self.rates.values())[-1]
-        return (
-            float(np.diff([*self.rates, self.period]) @ list(self.rates.values()))
-            / self.period
-        )
+        return float(np.diff([*self.rates, self.period]) @ list(self.rates.values())) / self.period
 
     def at(self, time: float) -> float:
         """The rate in force at `time`."""
         starts = list(self.rates)
-        return self.rates[
-            starts[bisect_right(starts, time % (self.period or math.inf)) - 1]
-        ]
+        return self.rates[starts[bisect_right(starts, time % (self.period or math.inf)) - 1]]
 
     def pieces(self, start: float, end: float) -> Iterator[tuple[float, float, float]]:
         """The stretches of constant rate between two times, as (from, to, rate)."""
@@ -141,9 +134,7 @@ class Bernoulli(Arrivals):
     def __post_init__(self) -> None:
         p = checks.number(self.p, "arrivals p")
         if p > 1:
-            raise ModelError(
-                f"arrivals p is a probability, so it must be at most 1, not {p:g}"
-            )
+            raise ModelError(f"arrivals p is a probability, so it must be at most 1, not {p:g}")
         slot = checks.number(self.slot, "arrivals slot", positive=True)
         checks.settle(self, p=p, slot=slot, batch=checked_batch(self.batch))
 
@@ -172,14 +163,10 @@ class MarkovArrivals(Arrivals):
                 "arrivals d1 gives the batch sizes already: leave out batch, or make d1 one matrix"
             )
         matrices = {
-            checks.whole(size, "each size in arrivals d1", 1): checks.array(
-                matrix, "arrivals d1", 2
-            )
+            checks.whole(size, "each size in arrivals d1", 1): checks.array(matrix, "arrivals d1", 2)
             for size, matrix in (self.d1 if by_size else {1: self.d1}).items()
         }
-        if not matrices or any(
-            matrix.shape != d0.shape for matrix in matrices.values()
-        ):
+        if not matrices or any(matrix.shape != d0.shape for matrix in matrices.values()):
             raise ModelError(f"arrivals d1 must have the shape of d0, {d0.shape}")
         bringing = np.sum(list(matrices.values()), axis=0)
         if (d0 - np.diag(d0.diagonal()) < 0).any():
@@ -193,26 +180,17 @@ class MarkovArrivals(Arrivals):
         if not bringing.any():
             raise ModelError("arrivals d1 is all zero, so nobody would arrive")
         first = np.arange(len(d0)) == 0
-        if not all(
-            checks.reachable(links, first).all()
-            for links in (d0 + bringing, (d0 + bringing).T)
-        ):
+        if not all(checks.reachable(links, first).all() for links in (d0 + bringing, (d0 + bringing).T)):
             raise ModelError(
                 "arrivals d0 + d1 must link every phase to every other: remove those out of reach"
             )
-        frozen = checks.FrozenDict(
-            {size: checks.frozen_matrix(matrices[size]) for size in sorted(matrices)}
-        )
-        checks.settle(
-            self, d0=checks.frozen_matrix(d0), d1=frozen if by_size else frozen[1]
-        )
+        frozen = checks.FrozenDict({size: checks.frozen_matrix(matrices[size]) for size in sorted(matrices)})
+        checks.settle(self, d0=checks.frozen_matrix(d0), d1=frozen if by_size else frozen[1])
 
     @cached_property
     def streams(self) -> list[tuple[Floats, Sizes]]:
         if isinstance(self.d1, Mapping):
-            return [
-                (np.array(matrix), as_sizes(size)) for size, matrix in self.d1.items()
-            ]
+            return [(np.array(matrix), as_sizes(size)) for size, matrix in self.d1.items()]
         return [(np.array(self.d1), as_sizes(self.batch))]
 
     @cached_property
@@ -231,8 +209,5 @@ class MarkovArrivals(Arrivals):
     def sizes(self) -> Sizes:
         if not isinstance(self.d1, Mapping):
             return as_sizes(self.batch)
-        rates = {
-            size: float((self.phase_law @ np.array(matrix)).sum())
-            for size, matrix in self.d1.items()
-        }
+        rates = {size: float((self.phase_law @ np.array(matrix)).sum()) for size, matrix in self.d1.items()}
         return TabledSizes(checks.weighted_counts(rates, "arrivals d1"))

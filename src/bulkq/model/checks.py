@@ -19,13 +19,9 @@ class FrozenDict(dict[K, V]):
     """A dict that cannot change, and so can be hashed."""
 
     def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise TypeError(
-            "a model is frozen: build a changed copy with dataclasses.replace"
-        )
+        raise TypeError("a model is frozen: build a changed copy with dataclasses.replace")
 
-    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = (
-        update
-    ) = _refuse  # type: ignore[assignment]
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse  # type: ignore[assignment]
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(frozenset(self.items()))
@@ -44,22 +40,16 @@ def number(value: Any, field: str, *, positive: bool = False) -> float:
     """A finite number that is at least 0, or above it."""
     if isinstance(value, bool) or not isinstance(value, float | int | Real):
         raise ModelError(f"{field} must be a number, not {value!r}")
-    if not 0 <= value < math.inf or (positive and value == 0):
-        raise ModelError(
-            f"{field} must be finite and {'above' if positive else 'at least'} 0, not {value}"
-        )
+    if not 0 <= float(value) < math.inf or (positive and value == 0):
+        raise ModelError(f"{field} must be finite and {'above' if positive else 'at least'} 0, not {value}")
     return float(value)
 
 
 def whole(value: Any, field: str, least: int = 0) -> int:
     """A whole number no smaller than `least`."""
-    integral = isinstance(value, int | Integral) or (
-        isinstance(value, Real) and float(value).is_integer()
-    )
+    integral = isinstance(value, int | Integral) or (isinstance(value, Real) and float(value).is_integer())
     if isinstance(value, bool) or not integral or value < least:
-        raise ModelError(
-            f"{field} must be a whole number, at least {least}, not {value!r}"
-        )
+        raise ModelError(f"{field} must be a whole number, at least {least}, not {value!r}")
     if value > 2**53:
         raise ModelError(f"{field} must be at most 2**53, not {value!r}")
     return int(value)
@@ -68,9 +58,7 @@ def whole(value: Any, field: str, least: int = 0) -> int:
 def choice(value: Any, field: str, options: Sequence[str]) -> str:
     """One of a few words."""
     if not isinstance(value, str) or value not in options:
-        raise ModelError(
-            f"{field} must be {' or '.join(map(repr, options))}, not {value!r}"
-        )
+        raise ModelError(f"{field} must be {' or '.join(map(repr, options))}, not {value!r}")
     return value
 
 
@@ -85,9 +73,7 @@ def array(value: Any, field: str, dimensions: int, *, signed: bool = False) -> F
     except (TypeError, ValueError):
         raise ModelError(f"{field} must be a {shape} of numbers") from None
     if result.ndim != dimensions or not result.size or len(set(result.shape)) > 1:
-        raise ModelError(
-            f"{field} must be a non-empty {shape} of numbers, but its shape is {result.shape}"
-        )
+        raise ModelError(f"{field} must be a non-empty {shape} of numbers, but its shape is {result.shape}")
     wrong = ~np.isfinite(result) | ((result < 0) & (not signed))
     if wrong.any():
         raise ModelError(
@@ -120,13 +106,7 @@ def weighted_counts(table: Mapping[Any, Any], field: str) -> FrozenDict[int, flo
         for count, weight in table.items()
     )
     weights = normalised(np.array([weight for _, weight in pairs]), field).tolist()
-    return FrozenDict(
-        {
-            count: weight
-            for (count, _), weight in zip(pairs, weights, strict=True)
-            if weight
-        }
-    )
+    return FrozenDict({count: weight for (count, _), weight in zip(pairs, weights, strict=True) if weight})
 
 
 def reachable(links: Floats, start: Any) -> Any:

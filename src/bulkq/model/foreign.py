@@ -21,9 +21,7 @@ def is_scipy(value: object) -> bool:
     stats = sys.modules.get("scipy.stats")
     if stats is None:
         return False
-    classic = isinstance(
-        getattr(value, "dist", value), stats.rv_continuous | stats.rv_discrete
-    )
+    classic = isinstance(getattr(value, "dist", value), stats.rv_continuous | stats.rv_discrete)
     return classic or (hasattr(value, "ccdf") and hasattr(value, "icdf"))
 
 
@@ -37,10 +35,7 @@ def from_spec(name: str, parameters: Mapping[str, float]) -> Any:
         if isinstance(value, stats.rv_continuous | stats.rv_discrete)
     ]
     if name not in known:
-        hint = "".join(
-            f"; did you mean {near!r}?"
-            for near in get_close_matches(str(name), known, 1)
-        )
+        hint = "".join(f"; did you mean {near!r}?" for near in get_close_matches(str(name), known, 1))
         raise ModelError(f"scipy.stats has no distribution {name!r}{hint}")
     family = getattr(stats, name)
     try:
@@ -53,9 +48,7 @@ def from_spec(name: str, parameters: Mapping[str, float]) -> Any:
 
 
 def _parameter_names(family: Any) -> list[str]:
-    shapes = [
-        shape.strip() for shape in (family.shapes or "").split(",") if shape.strip()
-    ]
+    shapes = [shape.strip() for shape in (family.shapes or "").split(",") if shape.strip()]
     return [*shapes, "loc"] if hasattr(family, "pmf") else [*shapes, "loc", "scale"]
 
 
@@ -74,14 +67,10 @@ class Foreign:
         if self.classic:
             self.discrete = hasattr(source.dist, "pmf")
         else:
-            self.discrete = any(
-                base.__name__ == "DiscreteDistribution" for base in type(source).__mro__
-            )
+            self.discrete = any(base.__name__ == "DiscreteDistribution" for base in type(source).__mro__)
         low, high = source.support()
         if np.ndim(low):
-            raise ModelError(
-                f"{field} must be one distribution, but its parameters are arrays"
-            )
+            raise ModelError(f"{field} must be one distribution, but its parameters are arrays")
         if math.isnan(low) or math.isnan(high):
             raise ModelError(f"{field}: SciPy rejects the parameters of {self!r}")
         if low < 0:
@@ -95,38 +84,25 @@ class Foreign:
         """The name and parameters from which `from_spec` rebuilds it, if there are such."""
         if not self.classic:
             return None
-        family = self.source.dist
-        if type(
-            getattr(sys.modules["scipy.stats"], family.name or "", None)
-        ) is not type(family):
+        family: Any = self.source.dist
+        if type(getattr(sys.modules["scipy.stats"], family.name or "", None)) is not type(family):
             return None
-        given = (
-            dict(zip(_parameter_names(family), self.source.args, strict=False))
-            | self.source.kwds
-        )
+        given = dict(zip(_parameter_names(family), self.source.args, strict=False)) | self.source.kwds
         if any(np.ndim(value) for value in given.values()):
             return None
-        return family.name, {
-            key: np.asarray(value).item() for key, value in given.items()
-        }
+        return family.name, {key: np.asarray(value).item() for key, value in given.items()}
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Foreign):
             return NotImplemented
-        return self.source is other.source or (
-            self.spec is not None and self.spec == other.spec
-        )
+        return self.source is other.source or (self.spec is not None and self.spec == other.spec)
 
     def __hash__(self) -> int:
         return hash((self.low, self.high, self.discrete))
 
     def __repr__(self) -> str:
         if self.spec is None:
-            return (
-                self.source.dist.name
-                if self.classic
-                else " ".join(str(self.source).split())
-            )
+            return self.source.dist.name if self.classic else " ".join(str(self.source).split())
         name, parameters = self.spec
         return f"{name}({', '.join(f'{key}={value:g}' for key, value in parameters.items())})"
 
@@ -136,16 +112,12 @@ class Foreign:
             points = np.floor(points)
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            method = getattr(
-                self.source, name if self.classic else _NEW_NAMES.get(name, name)
-            )
+            method = getattr(self.source, name if self.classic else _NEW_NAMES.get(name, name))
             return np.asarray(method(points), dtype=float)
 
     def sample(self, generator: np.random.Generator, count: int) -> Floats:
         if self.classic:
-            return np.asarray(
-                self.source.rvs(size=count, random_state=generator), dtype=float
-            )
+            return np.asarray(self.source.rvs(size=count, random_state=generator), dtype=float)
         return np.asarray(self.source.sample(count, rng=generator), dtype=float)
 
     @cached_property
@@ -171,11 +143,7 @@ class Foreign:
         if not np.isfinite(heights).all():
             return math.inf
         near, far = -np.diff(heights) / np.diff(np.log(points))
-        return (
-            math.inf
-            if far > 1.02 * near
-            else round(float(far) - 1, 3 if self.discrete else 6)
-        )
+        return math.inf if far > 1.02 * near else round(float(far) - 1, 3 if self.discrete else 6)
 
     def moment(self, order: int) -> float:
         if order >= self.tail_index:

@@ -70,18 +70,14 @@ class _Gamma(Law):
     def sf(self, times: Any) -> Floats:
         from scipy.special import gammaincc
 
-        return np.asarray(
-            gammaincc(self.phases, np.maximum(times, 0) * (self.phases / self.mean))
-        )
+        return np.asarray(gammaincc(self.phases, np.maximum(times, 0) * (self.phases / self.mean)))
 
     def pdf(self, times: Any) -> Floats:
         from scipy.special import xlogy
 
         rate = self.phases / self.mean
         scaled = np.maximum(times, 0) * rate
-        density = rate * np.exp(
-            xlogy(self.phases - 1, scaled) - scaled - math.lgamma(self.phases)
-        )
+        density = rate * np.exp(xlogy(self.phases - 1, scaled) - scaled - math.lgamma(self.phases))
         return np.where(np.less(times, 0), 0.0, density)
 
     def sample(self, generator: np.random.Generator, count: int) -> Floats:
@@ -95,9 +91,7 @@ class _Gamma(Law):
             memory=24 * self.phases**2,
         )
         rate = getattr(self, "rate", self.phases / self.mean)
-        return np.eye(1, self.phases)[0], rate * (
-            np.eye(self.phases, k=1) - np.eye(self.phases)
-        )
+        return np.eye(1, self.phases)[0], rate * (np.eye(self.phases, k=1) - np.eye(self.phases))
 
 
 @dataclass(frozen=True, init=False)
@@ -143,28 +137,18 @@ class PhaseType(Law):
         alpha = checks.array(self.alpha, "service alpha", 1)
         generator = checks.array(self.generator, "service generator", 2, signed=True)
         if len(alpha) != len(generator):
-            raise ModelError(
-                f"service alpha has {len(alpha)} phases, but the generator has {len(generator)}"
-            )
+            raise ModelError(f"service alpha has {len(alpha)} phases, but the generator has {len(generator)}")
         if abs(alpha.sum() - 1) > 1e-9:
             raise ModelError(f"service alpha must sum to 1, not {alpha.sum():.12g}")
         speeds, exits = -generator.diagonal(), -generator.sum(axis=1)
-        if (
-            (speeds <= 0).any()
-            or (generator + np.diag(speeds) < 0).any()
-            or (exits < -1e-12 * speeds).any()
-        ):
+        if (speeds <= 0).any() or (generator + np.diag(speeds) < 0).any() or (exits < -1e-12 * speeds).any():
             raise ModelError(
                 "service generator needs a negative diagonal, no other negative entry, and row sums of at most 0"
             )
         if not checks.reachable(generator.T, exits > 1e-12 * speeds).all():
-            raise ModelError(
-                "service generator has a phase from which service never ends: give it a way out"
-            )
+            raise ModelError("service generator has a phase from which service never ends: give it a way out")
         alpha = checks.normalised(alpha, "service alpha")
-        checks.settle(
-            self, alpha=tuple(alpha.tolist()), generator=checks.frozen_matrix(generator)
-        )
+        checks.settle(self, alpha=tuple(alpha.tolist()), generator=checks.frozen_matrix(generator))
         checks.settle(self, mean=self.moment(1))
 
     @cached_property
@@ -185,9 +169,7 @@ class PhaseType(Law):
 
         alpha, generator = self.phase_type
         points = np.maximum(np.asarray(times, dtype=float), 0)
-        return np.maximum(flow(alpha, generator, points.ravel()), 0).reshape(
-            *points.shape, -1
-        )
+        return np.maximum(flow(alpha, generator, points.ravel()), 0).reshape(*points.shape, -1)
 
     def sf(self, times: Any) -> Floats:
         return np.asarray(self.phases_at(times).sum(axis=-1))
@@ -229,19 +211,11 @@ class _Atomic(Law):
 
     def sf(self, times: Any) -> Floats:
         values, weights = self.atoms
-        return np.asarray(
-            np.append(tail_sums(weights), 0.0)[
-                np.searchsorted(values, times, side="right")
-            ]
-        )
+        return np.asarray(np.append(tail_sums(weights), 0.0)[np.searchsorted(values, times, side="right")])
 
     def sample(self, generator: np.random.Generator, count: int) -> Floats:
         values, weights = self.atoms
-        return (
-            np.full(count, values[0])
-            if len(values) == 1
-            else generator.choice(values, count, p=weights)
-        )
+        return np.full(count, values[0]) if len(values) == 1 else generator.choice(values, count, p=weights)
 
 
 @dataclass(frozen=True)
@@ -281,9 +255,7 @@ class Empirical(_Atomic):
             )
         checks.settle(
             self,
-            mean=checks.number(
-                self.moment(1), "the mean of the service values", positive=True
-            ),
+            mean=checks.number(self.moment(1), "the mean of the service values", positive=True),
         )
 
     def __repr__(self) -> str:
@@ -307,9 +279,7 @@ class ScipyLaw(Law):
     def __post_init__(self) -> None:
         mean = self.foreign.moment(1)
         if not 0 < mean < math.inf:
-            raise ModelError(
-                f"service needs a finite mean above 0, but that of {self.foreign!r} is {mean}"
-            )
+            raise ModelError(f"service needs a finite mean above 0, but that of {self.foreign!r} is {mean}")
         checks.settle(self, mean=mean)
 
     def __repr__(self) -> str:
@@ -336,14 +306,9 @@ class ScipyLaw(Law):
         steps = 1.1 ** np.arange(-100, 900) * self.mean
         if self.foreign.discrete:
             steps = np.unique(np.ceil(steps))
-        times = (
-            steps
-            + self.foreign.low
-            + np.floor(self.mean - self.foreign.low) * self.foreign.discrete
-        )
+        times = steps + self.foreign.low + np.floor(self.mean - self.foreign.low) * self.foreign.discrete
         large = np.flatnonzero(
-            self.foreign.call("pmf" if self.foreign.discrete else "pdf", times) * steps
-            > tail
+            self.foreign.call("pmf" if self.foreign.discrete else "pdf", times) * steps > tail
         )
         last = large[-1] + 1 if len(large) else 0
         found = float(times[last]) if last < len(times) else math.inf
@@ -368,9 +333,7 @@ class ScipyLaw(Law):
             return None
         family = getattr(self.foreign.source, "dist", None)
         if family is not None and hasattr(family, "xk"):
-            return family.xk - family.xk[0] + self.foreign.low, np.asarray(
-                family.pk, dtype=float
-            )
+            return family.xk - family.xk[0] + self.foreign.low, np.asarray(family.pk, dtype=float)
         span = self.reach(1e-18) - self.foreign.low
         require(f"the service law {self!r}", "give it a shorter tail", states=span)
         values = self.foreign.low + np.arange(math.ceil(span) + 1.0)
@@ -384,11 +347,7 @@ def as_law(value: Any, field: str) -> Law:
         return value
     if is_scipy(value):
         return ScipyLaw(Foreign(value, field))
-    hint = (
-        f"Deterministic({value}) or Exponential(mean={value})"
-        if isinstance(value, Real)
-        else "a law"
-    )
+    hint = f"Deterministic({value}) or Exponential(mean={value})" if isinstance(value, Real) else "a law"
     raise ModelError(
         f"{field} cannot be {value!r}: give {hint}. The laws are Exponential, Erlang, PhaseType, "
         "Deterministic, Empirical and SciPy's distributions"
@@ -437,6 +396,4 @@ class BySize:
             raise ModelError(
                 f"service BySize has no law for size {size}: add it. Only plain times are interpolated"
             )
-        return Deterministic(
-            low.value + (high.value - low.value) * (size - below) / (above - below)
-        )
+        return Deterministic(low.value + (high.value - low.value) * (size - below) / (above - below))

@@ -31,21 +31,13 @@ class Batching:
 
     def __post_init__(self) -> None:
         most = checks.whole(self.max, "batching max", 1)
-        timeout = (
-            None
-            if self.timeout is None
-            else checks.number(self.timeout, "batching timeout")
-        )
+        timeout = None if self.timeout is None else checks.number(self.timeout, "batching timeout")
         default = 1 if timeout is None else most
         least = checks.whole(default if self.min is None else self.min, "batching min")
         if least > most:
-            raise ModelError(
-                f"batching min ({least}) exceeds max ({most}): lower min or raise max"
-            )
+            raise ModelError(f"batching min ({least}) exceeds max ({most}): lower min or raise max")
         if least == 0 and timeout is not None:
-            raise ModelError(
-                "batching min=0 never waits, so a timeout has no meaning: drop one of them"
-            )
+            raise ModelError("batching min=0 never waits, so a timeout has no meaning: drop one of them")
         checks.choice(self.timer, "batching timer", ("oldest", "free"))
         if not isinstance(self.join, bool | np.bool_):
             raise ModelError(f"batching join must be True or False, not {self.join!r}")
@@ -74,19 +66,13 @@ class Queue:
 
     def __post_init__(self) -> None:
         if not isinstance(self.arrivals, Arrivals):
-            raise ModelError(
-                f"arrivals must be Poisson, Bernoulli or MarkovArrivals, not {self.arrivals!r}"
-            )
+            raise ModelError(f"arrivals must be Poisson, Bernoulli or MarkovArrivals, not {self.arrivals!r}")
         if self.batching is not None and not isinstance(self.batching, Batching):
-            raise ModelError(
-                f"batching must be Batching(max, ...) or None, not {self.batching!r}"
-            )
+            raise ModelError(f"batching must be Batching(max, ...) or None, not {self.batching!r}")
         endless = isinstance(self.servers, float) and self.servers == math.inf
         checks.settle(
             self,
-            service=self.service
-            if isinstance(self.service, BySize)
-            else as_law(self.service, "service"),
+            service=self.service if isinstance(self.service, BySize) else as_law(self.service, "service"),
             servers=math.inf if endless else checks.whole(self.servers, "servers", 1),
             buffer=None if self.buffer is None else checks.whole(self.buffer, "buffer"),
             admission=checks.choice(self.admission, "admission", ("partial", "whole")),
@@ -127,9 +113,7 @@ class Queue:
     @property
     def served_sizes(self) -> range:
         """The sizes that a service can have."""
-        return range(
-            self.rule.min if self.rule.timeout is None else 1, self.rule.max + 1
-        )
+        return range(self.rule.min if self.rule.timeout is None else 1, self.rule.max + 1)
 
     @cached_property
     def laws(self) -> list[Law]:
@@ -149,29 +133,17 @@ class Queue:
     def schedule(self) -> Schedule | None:
         """The schedule of arrival rates, if the rate ever changes."""
         rate = self.arrivals.rate if isinstance(self.arrivals, Poisson) else None
-        return (
-            rate
-            if isinstance(rate, Schedule) and len(set(rate.rates.values())) > 1
-            else None
-        )
+        return rate if isinstance(rate, Schedule) and len(set(rate.rates.values())) > 1 else None
 
     @property
     def load(self) -> float:
         """Customers offered in the long run, over the most that full batches can serve."""
-        return float(
-            self.arrivals.customer_rate
-            * self.law().mean
-            / (self.rule.max * self.servers)
-        )
+        return float(self.arrivals.customer_rate * self.law().mean / (self.rule.max * self.servers))
 
     @property
     def stable(self) -> bool:
         """Whether there is a long run. A load within rounding of 1 counts as 1."""
-        return (
-            self.buffer is not None
-            or self.catastrophe_rate > 0
-            or self.load < 1 - 1e-15
-        )
+        return self.buffer is not None or self.catastrophe_rate > 0 or self.load < 1 - 1e-15
 
     def require_stable(self) -> None:
         if not self.stable:

@@ -131,9 +131,7 @@ def checked_batch(batch: Any) -> Batch:
     if isinstance(batch, Mapping):
         table = weighted_counts(batch, "batch")
         if max(table) == 0:
-            raise ModelError(
-                "batch is always 0, so nobody would arrive: give a size of at least 1"
-            )
+            raise ModelError("batch is always 0, so nobody would arrive: give a size of at least 1")
         return table
     if not is_scipy(batch):
         return whole(batch, "batch", 1)
@@ -145,9 +143,7 @@ def checked_batch(batch: Any) -> Batch:
         )
     sizes = ScipySizes(foreign)
     if not 0 < sizes.mean < math.inf:
-        raise ModelError(
-            f"batch must have a finite mean above 0, but that of {foreign!r} is {sizes.mean}"
-        )
+        raise ModelError(f"batch must have a finite mean above 0, but that of {foreign!r} is {sizes.mean}")
     return sizes
 
 

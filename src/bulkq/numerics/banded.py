@@ -23,9 +23,7 @@ _REMEDY = "use smaller batches, fewer phases or a smaller buffer, or try simulat
 
 
 @kernel
-def _fill(
-    moves: Ints, rates: Floats, phases: int, below: int, band: Floats, leaks: Floats
-) -> None:
+def _fill(moves: Ints, rates: Floats, phases: int, below: int, band: Floats, leaks: Floats) -> None:
     for move in range(len(rates)):
         source, target = moves[move, 0], moves[move, 1]
         for level in range(moves[move, 2], min(moves[move, 3], len(band) // phases)):
@@ -83,9 +81,7 @@ def _eliminate(
             state = first + index
             for i in range(len(row)):
                 row[i] = rows[index, i]
-            leak = losses[index] + _reduce(
-                band, leaks, below, repeat, state, row, state + 1
-            )
+            leak = losses[index] + _reduce(band, leaks, below, repeat, state, row, state + 1)
             pivot = leak
             for i in range(below):
                 pivot += row[i]
@@ -182,37 +178,22 @@ class LongRun:
         require("the tail of this law", _REMEDY, states=levels * self.values.shape[1])
         past = np.arange(max(levels - len(self.values), 0))
         if self.decay is None:
-            return np.concatenate(
-                (self.values[:levels], np.zeros((len(past), self.values.shape[1])))
-            )
+            return np.concatenate((self.values[:levels], np.zeros((len(past), self.values.shape[1]))))
         laps, slots = np.divmod(past, self.period)
-        tail = (
-            self.values[slots - self.period]
-            * np.exp(self.decay * self.period * (laps + 1))[:, None]
-        )
+        tail = self.values[slots - self.period] * np.exp(self.decay * self.period * (laps + 1))[:, None]
         return np.concatenate((self.values[:levels], tail))
 
     def beyond(self) -> Floats:
         """The mass past the last level held, by phase."""
         last = self.values[-self.period :].sum(axis=0)
-        return np.asarray(
-            last * 0.0
-            if self.decay is None
-            else last / math.expm1(-self.decay * self.period)
-        )
+        return np.asarray(last * 0.0 if self.decay is None else last / math.expm1(-self.decay * self.period))
 
     def reach(self, tail: float) -> int:
         """How many levels hold all but `tail` of the mass."""
         beyond = float(self.beyond().sum())
         if self.decay is not None and beyond > tail:
-            return (
-                len(self.values)
-                + math.ceil(math.log(tail / beyond) / self.decay)
-                + self.period
-            )
-        spare = np.searchsorted(
-            np.cumsum(self.values.sum(axis=1)[::-1]), tail - beyond, side="right"
-        )
+            return len(self.values) + math.ceil(math.log(tail / beyond) / self.decay) + self.period
+        spare = np.searchsorted(np.cumsum(self.values.sum(axis=1)[::-1]), tail - beyond, side="right")
         return max(len(self.values) - int(spare), 1)
 
     def average(self, function: Floats) -> float:
@@ -220,9 +201,7 @@ class LongRun:
         levels = max(len(function), len(self.values))
         whole = LongRun(self.extended(levels), self.error, self.decay, self.period)
         rest = whole.values[len(function) :].sum(axis=0) + whole.beyond()
-        return float(
-            (whole.values[: len(function)] * function).sum() + rest @ function[-1]
-        )
+        return float((whole.values[: len(function)] * function).sum() + rest @ function[-1])
 
 
 class Elimination:
@@ -232,9 +211,7 @@ class Elimination:
     ignored, so chances serve as well as rates. The first `kept` states are left for `censored`.
     """
 
-    def __init__(
-        self, band: Floats, leaks: Floats, below: int, repeat: int = 0, kept: int = 0
-    ) -> None:
+    def __init__(self, band: Floats, leaks: Floats, below: int, repeat: int = 0, kept: int = 0) -> None:
         self.band, self.leaks, self.below, self.repeat, self.kept = (
             band,
             leaks,
@@ -247,13 +224,9 @@ class Elimination:
         # A row fills in between its moves up, but only in the phases that moves down can land on.
         landings = min(
             1.0,
-            np.count_nonzero(band[-max(repeat, 1) :, :below].any(axis=0))
-            / max(below, 1)
-            + 0.01,
+            np.count_nonzero(band[-max(repeat, 1) :, :below].any(axis=0)) / max(below, 1) + 0.01,
         )
-        self._row_cost = (self.above * max(landings, 1 / (below + 1)) + 4) * (
-            below + 8
-        ) + band.shape[1]
+        self._row_cost = (self.above * max(landings, 1 / (below + 1)) + 4) * (below + 8) + band.shape[1]
         require(
             "eliminating this chain",
             _REMEDY,
@@ -281,9 +254,7 @@ class Elimination:
     def of(cls, chain: Chain, leak: float = 0.0, levels: int = 0) -> "Elimination":
         """The elimination of a chain that also leaks at this rate. Its resets count as leaks."""
         below, above, count = cls.shape(chain, levels)
-        require(
-            "this chain", _REMEDY, states=count, memory=8 * count * (below + above + 2)
-        )
+        require("this chain", _REMEDY, states=count, memory=8 * count * (below + above + 2))
         band, leaks = (
             np.zeros((count, below + above + 1)),
             np.full(count, leak + chain.reset),
@@ -296,9 +267,7 @@ class Elimination:
         """The band's reach below and above the diagonal, and its number of rows."""
         inner = chain.moves[chain.moves[:, 1] != OUT]
         offsets = inner[:, 4] * chain.phases + inner[:, 1] - inner[:, 0]
-        count = (
-            chain.edge + 1 if chain.endless else max(chain.edge, levels)
-        ) * chain.phases
+        count = (chain.edge + 1 if chain.endless else max(chain.edge, levels)) * chain.phases
         return max(-int(offsets.min(initial=0)), 1), int(offsets.max(initial=0)), count
 
     def _converge(self) -> None:
@@ -345,23 +314,14 @@ class Elimination:
         first = len(self.band) - self.repeat
         points = []
         for _ in range(3):
-            _eliminate(
-                self.band, self.leaks, rows, losses, self.below, self.repeat, first, 32
-            )
-            points.append(
-                np.column_stack((self.band[first:, : self.below], self.leaks[first:]))
-            )
+            _eliminate(self.band, self.leaks, rows, losses, self.below, self.repeat, first, 32)
+            points.append(np.column_stack((self.band[first:, : self.below], self.leaks[first:])))
         earlier, later = points[1] - points[0], points[2] - points[1]
         ratio = later[:, -1].sum() / (earlier[:, -1].sum() or 1.0)
-        if (
-            ratio > 0.5
-            and np.abs(later - ratio * earlier).sum() < 1e-3 * np.abs(later).sum()
-        ):
+        if ratio > 0.5 and np.abs(later - ratio * earlier).sum() < 1e-3 * np.abs(later).sum():
             # While the leaks still grow fast the rule overshoots, so they may at most double.
             room = points[2][:, -1].sum() / abs(later[:, -1].sum())
-            leap = points[2] + later * (
-                min(ratio / (1 - ratio), room) if ratio < 1 else room
-            )
+            leap = points[2] + later * (min(ratio / (1 - ratio), room) if ratio < 1 else room)
             if (leap >= 0).all():
                 leap /= np.maximum(leap.sum(axis=1, keepdims=True), _TINY)
                 self.band[first:, : self.below], self.leaks[first:] = (
@@ -369,9 +329,7 @@ class Elimination:
                     leap[:, -1],
                 )
 
-    def _sweep(
-        self, sweep: Callable[..., None], base: int, flow: Floats, start: int, stop: int
-    ) -> None:
+    def _sweep(self, sweep: Callable[..., None], base: int, flow: Floats, start: int, stop: int) -> None:
         stride = max(int(_SLICE / (self.band.shape[1] + 8)), 1)
         starts = range(start, stop, stride)
         for first in reversed(starts) if sweep is _descend else starts:
@@ -407,9 +365,7 @@ class Elimination:
             matrix[state, state : state + self.band.shape[1]] = self.band[state]
         return matrix[:, self.below : self.below + self.kept]
 
-    def long_run(
-        self, start: Floats, phases: int, period: int = 1, margin: int = 0
-    ) -> LongRun:
+    def long_run(self, start: Floats, phases: int, period: int = 1, margin: int = 0) -> LongRun:
         """The stationary law of the chain begun, and begun again after each leak, by `start` on the first states.
 
         With kept states, `start` is their own stationary law. A tail is geometric for `margin` levels or more
@@ -474,11 +430,7 @@ class Elimination:
                 amplified = (2 * EPS + self.error) * self._amplification(
                     law.values, float(law.beyond().sum())
                 )
-                error = (
-                    rounding
-                    + amplified
-                    + float(law.beyond().sum()) * min(doubt, drift / -decay)
-                )
+                error = rounding + amplified + float(law.beyond().sum()) * min(doubt, drift / -decay)
                 return LongRun(law.values, error, decay, period)
 
     def _amplification(self, values: Floats, beyond: float = 0.0) -> float:

@@ -29,29 +29,21 @@ class Mass:
         values = np.zeros((len(self.values), end - base))
         low, high = max(base, self.base), min(end, self.end)
         if low < high:
-            values[:, low - base : high - base] = self.values[
-                :, low - self.base : high - self.base
-            ]
+            values[:, low - base : high - base] = self.values[:, low - self.base : high - self.base]
         return values
 
     def trimmed(self, spare: float) -> "Mass":
         """Without the outer levels that together hold at most `spare`."""
         levels = self.values.sum(axis=0)
         low = int(np.searchsorted(np.cumsum(levels), spare / 2, side="right"))
-        high = len(levels) - int(
-            np.searchsorted(np.cumsum(levels[::-1]), spare / 2, side="right")
-        )
+        high = len(levels) - int(np.searchsorted(np.cumsum(levels[::-1]), spare / 2, side="right"))
         low, high = (low, high) if low < high else (0, 1)
         return Mass(self.base + low, self.values[:, low:high])
 
     def distance(self, other: "Mass") -> float:
         """The sum of the absolute differences."""
         base, end = max(self.base, other.base), min(self.end, other.end)
-        shared = (
-            np.minimum(self.window(base, end), other.window(base, end)).sum()
-            if base < end
-            else 0.0
-        )
+        shared = np.minimum(self.window(base, end), other.window(base, end)).sum() if base < end else 0.0
         return max(float(self.values.sum() + other.values.sum() - 2 * shared), 0.0)
 
 
@@ -92,16 +84,12 @@ class Chain:
     @cached_property
     def closed(self) -> bool:
         """Whether nothing ever leaves."""
-        return not (self.moves[:, TARGET] == OUT).any() and (
-            self.restart is not None or not self.reset
-        )
+        return not (self.moves[:, TARGET] == OUT).any() and (self.restart is not None or not self.reset)
 
     @cached_property
     def period(self) -> int:
         """The lattice on which distant levels move."""
-        return (
-            math.gcd(*self.moves[self.moves[:, HIGH] == ENDLESS, SHIFT].tolist()) or 1
-        )
+        return math.gcd(*self.moves[self.moves[:, HIGH] == ENDLESS, SHIFT].tolist()) or 1
 
     @cached_property
     def speed(self) -> float:
@@ -110,9 +98,7 @@ class Chain:
             return 1 / self.tick
         # Within a phase the total rate changes only where a run starts or stops, and stops sort first.
         sources = np.tile(self.moves[:, SOURCE], 2)
-        order = np.lexsort(
-            (np.concatenate((self.moves[:, HIGH], self.moves[:, LOW])), sources)
-        )
+        order = np.lexsort((np.concatenate((self.moves[:, HIGH], self.moves[:, LOW])), sources))
         totals = np.cumsum(np.concatenate((-self.rates, self.rates))[order])
         return float(totals.max(initial=0.0)) + self.reset
 

@@ -32,10 +32,7 @@ def flow(start: Floats, generator: Floats, times: Floats) -> Floats:
         counts, odd = np.divmod(counts, 2.0)
         chosen = np.flatnonzero(odd)
         rows[chosen] = rows[chosen] @ change + (0.0 if decayed else rows[chosen])
-        if (
-            not decayed
-            and np.abs(whole := change + np.eye(len(start))).sum(axis=1).max() < 0.5
-        ):
+        if not decayed and np.abs(whole := change + np.eye(len(start))).sum(axis=1).max() < 0.5:
             decayed, change = (
                 True,
                 whole,

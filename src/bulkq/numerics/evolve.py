@@ -49,29 +49,21 @@ class Evolution:
         chain = self.chain
         level = chain.edge if chain.endless else chain.edge // 2
         moves = chain.moves
-        keep = (
-            (moves[:, LOW] <= level)
-            & (moves[:, HIGH] > level)
-            & (moves[:, TARGET] != OUT)
-        )
+        keep = (moves[:, LOW] <= level) & (moves[:, HIGH] > level) & (moves[:, TARGET] != OUT)
         moves, rates = moves[keep], chain.rates[keep] / (chain.tick or 1.0)
         live, ends = np.unique(moves[:, [SOURCE, TARGET]], return_inverse=True)
         (source, target), shifts = ends.reshape(-1, 2).T, moves[:, SHIFT].astype(float)
         drifts = np.bincount(source, rates * shifts, len(live))
         if not 1 < len(live) <= 600:
             count = max(len(live), 1)
-            return float(drifts.sum()) / count, max(
-                float(rates @ shifts**2) / count, 1e-6 * chain.speed
-            )
+            return float(drifts.sum()) / count, max(float(rates @ shifts**2) / count, 1e-6 * chain.speed)
         generator = -np.diag(np.bincount(source, rates, len(live)))
         np.add.at(generator, (source, target), rates)
         inverse = np.linalg.pinv(1 / len(live) - generator / chain.speed)
         law = inverse.mean(axis=0)
         drift = float(law @ drifts)
         lead = inverse @ (drifts - drift) / chain.speed
-        variance = float(
-            (law[source] * rates) @ (shifts + lead[target] - lead[source]) ** 2
-        )
+        variance = float((law[source] * rates) @ (shifts + lead[target] - lead[source]) ** 2)
         return drift, max(variance, 1e-6 * chain.speed)
 
     def _reach(self, time: float, drift: float) -> float:
@@ -107,26 +99,15 @@ class Evolution:
             times.append(8 * self.chain.edge**2 / variance)
         if drift < 0 or (drift > 0 and not self.chain.endless):
             times.append(
-                50 * variance / drift**2
-                + 2 * (mass.end if drift < 0 else self.chain.edge) / abs(drift)
+                50 * variance / drift**2 + 2 * (mass.end if drift < 0 else self.chain.edge) / abs(drift)
             )
         return max(min(times), 200 / self.chain.speed)
 
     def _travel_time(self, mass: Mass, age: float) -> float:
         """The longest leap in which a drifting law stays within reach of where it began."""
         drift, variance = self._walk
-        room = (
-            mass.end
-            if drift < 0
-            else math.inf
-            if self.chain.endless
-            else self.chain.edge - mass.base
-        )
-        if (
-            not drift
-            or room * abs(drift) < _SWEEP**2 * variance
-            or (drift < 0 and mass.base == 0)
-        ):
+        room = mass.end if drift < 0 else math.inf if self.chain.endless else self.chain.edge - mass.base
+        if not drift or room * abs(drift) < _SWEEP**2 * variance or (drift < 0 and mass.base == 0):
             return math.inf
         half = _SWEEP**2 * variance / (2 * drift**2)
         return half + math.sqrt(half * (half + 2 * age))
@@ -135,14 +116,10 @@ class Evolution:
         base, end = self._levels(mass, time)
         below, above, rows = Elimination.shape(self.chain, end)
         states = (end - base) * self.chain.phases
-        if 8 * (states * MOST_VECTORS + rows * (below + above)) > limit(
-            "memory"
-        ) or states > limit("states"):
+        if 8 * (states * MOST_VECTORS + rows * (below + above)) > limit("memory") or states > limit("states"):
             return math.inf
         factoring = (
-            (rows + 100 * self.chain.phases)
-            * (below + 8)
-            * (above / math.sqrt(self.chain.phases) + 4)
+            (rows + 100 * self.chain.phases) * (below + 8) * (above / math.sqrt(self.chain.phases) + 4)
         )
         return 50 * states * (200 + below + above) + factoring + 2e7
 
@@ -153,20 +130,13 @@ class Evolution:
         growth = self._growth(mass, time)
         cost = time * self.chain.speed * stepper.cost(mass, growth * 2 / 3)
         if self._may_leap:
-            spread = Mass(
-                0, np.empty((0, mass.end - mass.base + int(min(growth, 1e15))))
-            )
+            spread = Mass(0, np.empty((0, mass.end - mass.base + int(min(growth, 1e15)))))
             span = min(self._travel_time(mass, time), time)
             cost = min(
                 cost,
-                2
-                * time
-                / span
-                * self._leap_cost(spread if span < time else mass, span),
+                2 * time / span * self._leap_cost(spread if span < time else mass, span),
             )
-        require(
-            "this horizon", _REMEDY, operations=cost, states=growth * self.chain.phases
-        )
+        require("this horizon", _REMEDY, operations=cost, states=growth * self.chain.phases)
 
     def run(self, mass: Mass, times: Floats, age: float = 0.0) -> Iterator[Block]:
         """The law at each of these ascending times from now, in blocks. `age` is how long it has run already."""
@@ -174,9 +144,7 @@ class Evolution:
         ticks = last * chain.speed + 10
         stepper = Stepper(chain, self.budget / (4 * min(ticks, 1e9)))
         cheap = (
-            ticks < 1e4
-            and ticks * len(chain.rates) * (mass.end - mass.base + stepper.rise(ticks))
-            < _CHEAP
+            ticks < 1e4 and ticks * len(chain.rates) * (mass.end - mass.base + stepper.rise(ticks)) < _CHEAP
         )
         if not cheap:
             self._foresee(stepper, mass, last)
@@ -197,24 +165,18 @@ class Evolution:
                     return
                 stop = self._next_stop(mass, times[done:], now, age)
                 stepping = (
-                    (stop - now)
-                    * chain.speed
-                    * stepper.cost(mass, self._growth(mass, stop - now) * 2 / 3)
+                    (stop - now) * chain.speed * stepper.cost(mass, self._growth(mass, stop - now) * 2 / 3)
                 )
                 if self._may_leap and self._leap_cost(mass, stop - now) < stepping:
                     wanted, gaps = _gaps(times[done:], now, stop)
-                    block = self._leap(
-                        mass, gaps, max(self.budget - error, 0) / (4 + count / 2)
-                    )
+                    block = self._leap(mass, gaps, max(self.budget - error, 0) / (4 + count / 2))
                     if block is None:
                         continue
                 else:
                     require("this horizon", _REMEDY, operations=stepping)
                     until = stop
             if block is None:
-                wanted, gaps, block = self._step(
-                    stepper, mass, times[done:], now, stop, cheap
-                )
+                wanted, gaps, block = self._step(stepper, mass, times[done:], now, stop, cheap)
                 if not len(block.values):
                     continue
             reached = min(wanted, len(block.values))
@@ -229,24 +191,15 @@ class Evolution:
             now = stop if abs(now - stop) <= 4 * EPS * stop else now
             done += reached
             if done < len(times):
-                spare = (
-                    self.budget / (32 * count * (count + 1))
-                    if self.exact_tails
-                    else self.budget / 1024
-                )
+                spare = self.budget / (32 * count * (count + 1)) if self.exact_tails else self.budget / 1024
                 mass, error = block.mass(-1).trimmed(spare), error + spare
                 progress.report("following the queue over time", now / last)
 
-    def _rest(
-        self, mass: Mass, age: float, remaining: float
-    ) -> tuple[Mass, float] | None:
+    def _rest(self, mass: Mass, age: float, remaining: float) -> tuple[Mass, float] | None:
         """Where the chain ends up, and how near it is now; it can only get nearer. None while it is early."""
         if not self.chain.closed and not self.exact_tails:
             return Mass(0, np.zeros((self.chain.phases, 1))), float(mass.values.sum())
-        if (
-            self._settled is None
-            or min(age, 4 * remaining) < self._relaxation(Mass(0, np.empty((0, 0)))) / 2
-        ):
+        if self._settled is None or min(age, 4 * remaining) < self._relaxation(Mass(0, np.empty((0, 0)))) / 2:
             return None
         try:
             law, error = self._settled()
@@ -263,26 +216,16 @@ class Evolution:
         calm = self._relaxation(mass) if self.chain.closed else math.inf
         most = min(_GROWTH * (nearest + age), max(_GROWTH * (now + age), calm)) - age
         if not self.chain.closed:
-            most = min(
-                most, max(_GROWTH**2 * (now + age), self._relaxation(mass)) - age
-            )
+            most = min(most, max(_GROWTH**2 * (now + age), self._relaxation(mass)) - age)
         while stop > most and (stop + age) / _GROWTH - age > now:
             stop = (stop + age) / _GROWTH - age
         if self._may_leap:
-            stop = min(
-                stop, now + min(self._travel_time(mass, now + age), self._longest)
-            )
-        return (
-            stop
-            if self.chain.tick is None
-            else math.ceil(stop / self.chain.tick - 1e-9) * self.chain.tick
-        )
+            stop = min(stop, now + min(self._travel_time(mass, now + age), self._longest))
+        return stop if self.chain.tick is None else math.ceil(stop / self.chain.tick - 1e-9) * self.chain.tick
 
     def _leap(self, mass: Mass, gaps: Floats, budget: float) -> Block | None:
         try:
-            block = leap(
-                self.chain, mass, gaps, *self._levels(mass, float(gaps[-1])), budget
-            )
+            block = leap(self.chain, mass, gaps, *self._levels(mass, float(gaps[-1])), budget)
         except CrampedError:
             self._room *= 1.6
             return None
@@ -323,9 +266,7 @@ def _gaps(times: Floats, now: float, stop: float) -> tuple[int, Floats]:
     """How many of `times` come by `stop`, and the time from now to each of them and then to the stop."""
     wanted = int(np.searchsorted(times, stop * (1 + 4 * EPS), side="right"))
     gaps = times[:wanted] - now
-    return wanted, gaps if wanted and times[wanted - 1] >= stop else np.append(
-        gaps, stop - now
-    )
+    return wanted, gaps if wanted and times[wanted - 1] >= stop else np.append(gaps, stop - now)
 
 
 def _repeated(mass: Mass, count: int, error: float) -> Iterator[Block]:

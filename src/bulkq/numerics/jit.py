@@ -47,9 +47,7 @@ class _Kernel:
                 for name in source.__code__.co_names:
                     if isinstance(names.get(name), _Kernel):
                         names[name] = names[name].compiled()
-                linked = FunctionType(
-                    source.__code__, names, source.__name__, source.__defaults__
-                )
+                linked = FunctionType(source.__code__, names, source.__name__, source.__defaults__)
                 try:
                     self._compiled = _numba().njit(cache=True, **_OPTIONS)(linked)
                 except RuntimeError:  # No folder can hold a cache.

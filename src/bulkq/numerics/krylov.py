@@ -27,9 +27,7 @@ class Resolvent:
             restarted = np.zeros((end - base) * chain.phases)
             restarted[: chain.phases] = chain.restart
             self._elimination.occupy(restarted)
-            leaving = (
-                chain.where(chain.moves[:, TARGET] == OUT).outflow(base, end).T.ravel()
-            )
+            leaving = chain.where(chain.moves[:, TARGET] == OUT).outflow(base, end).T.ravel()
             self._restarted = restarted * (chain.reset / (restarted @ (rate + leaving)))
 
     def apply(self, vector: Floats) -> Floats:
@@ -44,9 +42,7 @@ class CrampedError(Exception):
     """The law reached the end of the levels set aside for it."""
 
 
-def leap(
-    chain: Chain, mass: Mass, gaps: Floats, base: int, end: int, budget: float
-) -> Block | None:
+def leap(chain: Chain, mass: Mass, gaps: Floats, base: int, end: int, budget: float) -> Block | None:
     """The law after each of `gaps`, to an estimated error within `budget`; None if that is out of reach."""
     rate = _SHIFTS_PER_LEAP / gaps[-1]
     resolvent = Resolvent(chain, rate, base, end)
@@ -57,9 +53,7 @@ def leap(
         np.zeros((MOST_VECTORS, MOST_VECTORS + 1)),
     )
     basis[0] = start / scale
-    probes = np.append(
-        gaps[np.unique(np.linspace(0, len(gaps) - 1, 5).astype(int))], gaps[-1] / 2
-    )
+    probes = np.append(gaps[np.unique(np.linspace(0, len(gaps) - 1, 5).astype(int))], gaps[-1] / 2)
     previous, check, best = np.zeros((len(probes), 0)), 20, np.inf
     for size in range(1, MOST_VECTORS + 1):
         vector, earlier = basis[size], basis[:size]
@@ -78,18 +72,12 @@ def leap(
             vector /= length
             if size < check:
                 continue
-        with np.errstate(
-            all="ignore"
-        ):  # A spurious growing mode shows as a large difference.
+        with np.errstate(all="ignore"):  # A spurious growing mode shows as a large difference.
             generator = rate * (np.eye(size) - np.linalg.inv(hessenberg[:size, :size]))
             first = np.eye(1, size)[0] * scale
             weights = flow(first, generator, probes)
             change = weights - np.pad(previous, ((0, 0), (0, size - previous.shape[1])))
-            error = (
-                0.0
-                if exhausted
-                else float(np.abs(change[:-1] @ earlier).sum(axis=1).max()) / 2
-            )
+            error = 0.0 if exhausted else float(np.abs(change[:-1] @ earlier).sum(axis=1).max()) / 2
         error += EPS * (64 + size * size / 4) * float(start.sum())
         if error <= budget:
             _check_room(chain, weights @ earlier, base, end, budget)
@@ -99,9 +87,7 @@ def leap(
                 error = max(error, float(np.abs(totals - 1).max()))
                 values /= totals
             values = values.reshape(len(gaps), -1, chain.phases).transpose(0, 2, 1)
-            return (
-                Block(base, values, error, "estimate") if error <= 2 * budget else None
-            )
+            return Block(base, values, error, "estimate") if error <= 2 * budget else None
         if exhausted or (best < 1e3 * budget and error > 10 * best):
             break
         best = min(best, error)
@@ -114,11 +100,7 @@ def leap(
 
 def _check_room(chain: Chain, laws: Floats, base: int, end: int, budget: float) -> None:
     rim = (max(chain.extent) + (end - base) // 40) * chain.phases
-    top = (
-        np.abs(laws[:, -rim:].sum(axis=1)).max()
-        if chain.endless or end < chain.edge
-        else 0.0
-    )
+    top = np.abs(laws[:, -rim:].sum(axis=1)).max() if chain.endless or end < chain.edge else 0.0
     bottom = np.abs(laws[:, :rim].sum(axis=1)).max() if base else 0.0
     if max(top, bottom) > budget / 8:
         raise CrampedError

@@ -31,9 +31,7 @@ def _poisson(mean: float, cut: float, weights: Floats) -> tuple[int, int]:
     """Fill in Poisson weights but for tails of at most `cut` each; return the range filled."""
     low = high = int(mean)
     weights[low] = total = 1.0
-    while high + 1 < len(weights) and weights[high] * mean > cut * total * (
-        high + 1 - mean
-    ):
+    while high + 1 < len(weights) and weights[high] * mean > cut * total * (high + 1 - mean):
         high += 1
         weights[high] = weights[high - 1] * (mean / high)
         total += weights[high]
@@ -71,9 +69,7 @@ def _run(
     width = work.shape[1] // phases
     for move in range(len(chances)):
         origin = moves[move, 0] * width
-        for i in range(
-            max(moves[move, 2] - base, 0), min(moves[move, 3] - base, width)
-        ):
+        for i in range(max(moves[move, 2] - base, 0), min(moves[move, 3] - base, width)):
             work[2, np.uint64(origin + i)] += chances[move]
     for i in range(work.shape[1]):
         work[2, i] = max(1 - work[2, i], 0.0)
@@ -94,9 +90,7 @@ def _run(
         for member in range(group):
             mean = ticks[done + member] - clock
             if cut:
-                ranges[member, 0], ranges[member, 1] = _poisson(
-                    mean, cut, weights[member]
-                )
+                ranges[member, 0], ranges[member, 1] = _poisson(mean, cut, weights[member])
             else:
                 ranges[member, 0], ranges[member, 1] = int(mean), int(mean) + 1
                 weights[member, int(mean)] = 1.0
@@ -123,13 +117,9 @@ def _run(
             total = 0.0
             for phase in range(phases):
                 low, high = spans[now, phase, 0], spans[now, phase, 1]
-                for i in range(
-                    spans[1 - now, phase, 0], min(low, spans[1 - now, phase, 1])
-                ):
+                for i in range(spans[1 - now, phase, 0], min(low, spans[1 - now, phase, 1])):
                     y[i] = 0.0
-                for i in range(
-                    max(high, spans[1 - now, phase, 0]), spans[1 - now, phase, 1]
-                ):
+                for i in range(max(high, spans[1 - now, phase, 0]), spans[1 - now, phase, 1]):
                     y[i] = 0.0
                 for i in range(np.uint64(low), np.uint64(high)):
                     y[i] = stay[i] * x[i]
@@ -142,9 +132,7 @@ def _run(
             for move in range(len(chances)):
                 source, target = moves[move, 0], moves[move, 1]
                 low = max(moves[move, 2] - base + source * width, spans[now, source, 0])
-                high = min(
-                    moves[move, 3] - base + source * width, spans[now, source, 1]
-                )
+                high = min(moves[move, 3] - base + source * width, spans[now, source, 1])
                 if low >= high or target == OUT:
                     continue
                 into, chance = (
@@ -156,19 +144,13 @@ def _run(
                 for i in range(np.uint64(high - low)):
                     y[np.uint64(into) + i] += chance * x[np.uint64(low) + i]
                 spans[1 - now, target, 0] = min(spans[1 - now, target, 0], into)
-                spans[1 - now, target, 1] = max(
-                    spans[1 - now, target, 1], into + high - low
-                )
+                spans[1 - now, target, 1] = max(spans[1 - now, target, 1], into + high - low)
             for phase in range(phases):
                 if resets[phase] > 0:
                     y[phase * width] += resets[phase] * total
                     spans[1 - now, phase, 0] = phase * width
-                    spans[1 - now, phase, 1] = max(
-                        spans[1 - now, phase, 1], phase * width + 1
-                    )
-                spans[1 - now, phase, 0] = min(
-                    spans[1 - now, phase, 0], spans[1 - now, phase, 1]
-                )
+                    spans[1 - now, phase, 1] = max(spans[1 - now, phase, 1], phase * width + 1)
+                spans[1 - now, phase, 0] = min(spans[1 - now, phase, 0], spans[1 - now, phase, 1])
             x, y, now = y, x, 1 - now
         steps += last
         done += group
@@ -191,24 +173,16 @@ class Stepper:
         self.speed = chain.speed or 1.0
         scale = 1.0 if chain.tick else self.speed
         self.chances, self.reset = chain.rates / scale, chain.reset / scale
-        self.resets = (
-            np.zeros(chain.phases)
-            if chain.restart is None
-            else self.reset * chain.restart
-        )
+        self.resets = np.zeros(chain.phases) if chain.restart is None else self.reset * chain.restart
         self.steps = 0
         self._room = 1.0
 
-    def levels(
-        self, mass: Mass, ticks: float, rise: float, fall: float
-    ) -> tuple[int, int]:
+    def levels(self, mass: Mass, ticks: float, rise: float, fall: float) -> tuple[int, int]:
         """The levels to set aside for a run of this many ticks, in which the law may rise and fall so far."""
         down, up = self.chain.extent
         longest = ticks + 10 * math.sqrt(ticks) + 40
         end = mass.end + int(min(self._room * (rise + 6 * up), up * longest)) + up
-        base = (
-            mass.base - int(min(self._room * (fall + 6 * down), down * longest)) - down
-        )
+        base = mass.base - int(min(self._room * (fall + 6 * down), down * longest)) - down
         if not self.chain.endless:
             end = min(end, max(self.chain.edge, mass.end))
         return 0 if self.chain.reset else max(base, 0), end
@@ -226,11 +200,7 @@ class Stepper:
         )
         work, out = np.zeros((3, size)), np.zeros((len(gaps), size))
         work[0], work[2] = mass.window(base, end).ravel(), self.reset
-        cut = (
-            0.0
-            if chain.tick
-            else self.spare * max(ticks[-1] * _GROUP / max(len(gaps), _GROUP), 0.1) / 4
-        )
+        cut = 0.0 if chain.tick else self.spare * max(ticks[-1] * _GROUP / max(len(gaps), _GROUP), 0.1) / 4
         floor = self.spare / (chain.phases * (sum(chain.extent) + 1))
         weights = np.empty((_GROUP, int(ticks[-1] + 20 * math.sqrt(ticks[-1]) + 100)))
         spans, ranges = (
@@ -258,26 +228,16 @@ class Stepper:
         if chain.closed:
             out *= 1 / out.sum(axis=1, keepdims=True)
         before, self.steps = self.steps, self.steps + steps
-        rounding = 8 * (math.sqrt(self.steps) - math.sqrt(before)) + steps / (
-            64 if chain.closed else 1
-        )
+        rounding = 8 * (math.sqrt(self.steps) - math.sqrt(before)) + steps / (64 if chain.closed else 1)
         error = dropped + 2 * cut * math.ceil(done / _GROUP) + EPS * rounding
-        return Block(
-            base, out.reshape(done, chain.phases, end - base), error if done else 0.0
-        )
+        return Block(base, out.reshape(done, chain.phases, end - base), error if done else 0.0)
 
     def cost(self, mass: Mass, growth: float) -> float:
         """Roughly the operations in one tick, once the window has grown by `growth` levels."""
         moves = self.chain.moves
         width = mass.end - mass.base + growth
-        lengths = np.minimum(moves[:, 3], mass.end + growth) - np.maximum(
-            moves[:, 2], mass.base - growth
-        )
-        return float(
-            np.clip(lengths, 0, width).sum()
-            + 20 * len(moves)
-            + self.chain.phases * (width + 100)
-        )
+        lengths = np.minimum(moves[:, 3], mass.end + growth) - np.maximum(moves[:, 2], mass.base - growth)
+        return float(np.clip(lengths, 0, width).sum() + 20 * len(moves) + self.chain.phases * (width + 100))
 
     def rise(self, ticks: float) -> float:
         """About the most that the level could climb in this many ticks if it never fell."""
@@ -286,12 +246,5 @@ class Stepper:
             0,
             np.maximum(self.chain.moves[:, SHIFT], 0),
         )
-        weights = (
-            self.chances
-            * shifts
-            * (self.chain.moves[:, 3] >= self.chain.edge - self.chain.extent[1])
-        )
-        return (
-            float(weights.sum() * ticks + 8 * math.sqrt(weights @ shifts * ticks))
-            / self.chain.phases
-        )
+        weights = self.chances * shifts * (self.chain.moves[:, 3] >= self.chain.edge - self.chain.extent[1])
+        return float(weights.sum() * ticks + 8 * math.sqrt(weights @ shifts * ticks)) / self.chain.phases

@@ -39,11 +39,7 @@ class Counts(Distribution):
             period,
         )
         self.error, self.error_kind, self.bounded = float(error), error_kind, bounded
-        self.beyond = (
-            beyond
-            if decay is None
-            else self.head[-period:].sum() / math.expm1(-decay * period)
-        )
+        self.beyond = beyond if decay is None else self.head[-period:].sum() / math.expm1(-decay * period)
 
     def pmf(self, k: Any) -> Any:
         """The chance of exactly `k`."""
@@ -66,9 +62,7 @@ class Counts(Distribution):
         offsets = np.clip(np.floor(points) - self.start, -1, 2.0**62)
         past = np.maximum(offsets - (len(self.head) - 1), 0)
         if self.decay is None:
-            return np.minimum(offsets, len(self.head) - 1).astype(np.int64), np.where(
-                past > 0, 0.0, 1.0
-            )
+            return np.minimum(offsets, len(self.head) - 1).astype(np.int64), np.where(past > 0, 0.0, 1.0)
         shift = np.ceil(past / self.period) * self.period
         places = np.clip(offsets - shift, -1, len(self.head) - 1).astype(np.int64)
         return places, np.exp(self.decay * shift)
@@ -103,9 +97,7 @@ class Counts(Distribution):
             found[missed] = last
         elif missed.any():
             slots = np.arange(len(self.head) - self.period, len(self.head))
-            laps = np.log(tails[missed, None] / self._tails[slots + 1]) / (
-                self.decay * self.period
-            )
+            laps = np.log(tails[missed, None] / self._tails[slots + 1]) / (self.decay * self.period)
             found[missed] = (slots + np.ceil(laps - 1e-12) * self.period).min(axis=1)
         found[tails <= 0] = last if self.bounded else math.inf
         return found + self.start
@@ -121,23 +113,10 @@ class Counts(Distribution):
         total = float(self.head @ values**order)
         if self.decay is not None:
             odds, sums = 1 / math.expm1(-self.decay * self.period), []  # type: float, list[float]
-            for power in range(
-                order + 1
-            ):  # sums[r] is the sum over laps j >= 1 of j**r * ratio**j.
-                sums.append(
-                    odds
-                    * (1 + sum(math.comb(power, i) * sums[i] for i in range(power)))
-                )
-                last = float(
-                    self.head[-self.period :]
-                    @ values[-self.period :] ** (order - power)
-                )
-                total += (
-                    math.comb(order, power)
-                    * float(self.period) ** power
-                    * sums[power]
-                    * last
-                )
+            for power in range(order + 1):  # sums[r] is the sum over laps j >= 1 of j**r * ratio**j.
+                sums.append(odds * (1 + sum(math.comb(power, i) * sums[i] for i in range(power))))
+                last = float(self.head[-self.period :] @ values[-self.period :] ** (order - power))
+                total += math.comb(order, power) * float(self.period) ** power * sums[power] * last
         return total
 
     def var(self) -> Any:
@@ -182,12 +161,8 @@ class GrowingCounts(Distribution):
         return self._known
 
     def _grow(self, count: float) -> None:
-        head = np.maximum(
-            self._extend(int(max(count, 2 * len(self._known.head), 64))), 0.0
-        )
-        self._known = Counts(
-            head, self.error, beyond=max(1 - math.fsum(head), 1 - self.mass)
-        )
+        head = np.maximum(self._extend(int(max(count, 2 * len(self._known.head), 64))), 0.0)
+        self._known = Counts(head, self.error, beyond=max(1 - math.fsum(head), 1 - self.mass))
 
     def pmf(self, k: Any) -> Any:
         """The chance of exactly `k`."""
@@ -197,14 +172,10 @@ class GrowingCounts(Distribution):
         return self._covering(points)._density(points)
 
     def _sf(self, points: Floats) -> Floats:
-        return np.where(
-            points == math.inf, 1 - self.mass, self._covering(points)._sf(points)
-        )
+        return np.where(points == math.inf, 1 - self.mass, self._covering(points)._sf(points))
 
     def _cdf(self, points: Floats) -> Floats:
-        return np.where(
-            points == math.inf, self.mass, self._covering(points)._cdf(points)
-        )
+        return np.where(points == math.inf, self.mass, self._covering(points)._cdf(points))
 
     def _isf(self, levels: Floats) -> Floats:
         reached = levels > 1 - self.mass
@@ -269,6 +240,4 @@ class CountRows(Stack):
         return values
 
     def mean(self) -> Floats:
-        return np.asarray(
-            self._rows @ np.arange(float(self._rows.shape[1])) + self._starts
-        )
+        return np.asarray(self._rows @ np.arange(float(self._rows.shape[1])) + self._starts)

@@ -16,9 +16,7 @@ def as_points(values: Any) -> Floats:
     try:
         points = np.asarray(values, dtype=float)
     except (TypeError, ValueError):
-        raise ModelError(
-            f"a distribution is evaluated at numbers, not at {values!r}"
-        ) from None
+        raise ModelError(f"a distribution is evaluated at numbers, not at {values!r}") from None
     if np.isnan(points).any():
         raise ModelError("a distribution cannot be evaluated at NaN")
     return points
@@ -111,15 +109,15 @@ class Distribution:
 
     def __repr__(self) -> str:
         kind = "count" if self.discrete else "duration"
-        return f"<distribution of a {kind}: mean {self.mean():.6g}, error {self.error:.1e} ({self.error_kind})>"
+        return (
+            f"<distribution of a {kind}: mean {self.mean():.6g}, error {self.error:.1e} ({self.error_kind})>"
+        )
 
 
 class Stack:
     """One distribution for each of several times. Time is the first axis of every answer."""
 
-    def __init__(
-        self, member: Callable[[int], Distribution], axis: Floats, label: str = "time"
-    ) -> None:
+    def __init__(self, member: Callable[[int], Distribution], axis: Floats, label: str = "time") -> None:
         self._member, self.axis, self.label = member, axis, label
         self._members: dict[int, Distribution] = {}
 
@@ -148,11 +146,7 @@ class Stack:
 
     @property
     def error_kind(self) -> str:
-        return (
-            "bound"
-            if all(member.error_kind == "bound" for member in self)
-            else "estimate"
-        )
+        return "bound" if all(member.error_kind == "bound" for member in self) else "estimate"
 
     @property
     def discrete(self) -> bool:

@@ -52,11 +52,7 @@ class Result:
                 f"a {self.question} result has no field {name!r}; it has {', '.join(self.fields)}"
             )
         value = self._makers[name]()
-        if (
-            isinstance(value, Distribution | Stack)
-            and value.discrete
-            and value.error > self.error
-        ):
+        if isinstance(value, Distribution | Stack) and value.discrete and value.error > self.error:
             self.error, self.error_kind = value.error, value.error_kind
         setattr(self, name, value)
         return value
@@ -67,9 +63,7 @@ class Result:
     def __len__(self) -> int:
         axis = self.n if self.times is None else self.times
         if not np.ndim(axis):
-            raise TypeError(
-                "this result is for one moment, so it has no first axis: ask with a sequence"
-            )
+            raise TypeError("this result is for one moment, so it has no first axis: ask with a sequence")
         return len(axis)
 
     def __bool__(self) -> bool:
@@ -80,9 +74,7 @@ class Result:
 
         def maker(name: str) -> Callable[[], Any]:
             return lambda: (
-                value.item()
-                if isinstance(value := getattr(self, name)[index], np.generic)
-                else value
+                value.item() if isinstance(value := getattr(self, name)[index], np.generic) else value
             )
 
         return Result(

@@ -16,9 +16,7 @@ from bulkq.solvers.registry import Ask, answer
 def _fraction(value: Any, field: str) -> float:
     fraction = checks.number(value, field, positive=True)
     if fraction >= 1:
-        raise ModelError(
-            f"{field} is a probability, so it must be below 1, not {value}"
-        )
+        raise ModelError(f"{field} is a probability, so it must be below 1, not {value}")
     return fraction
 
 
@@ -38,9 +36,7 @@ def _along(
 ) -> Result:
     """Answer at the distinct points in ascending order, and hand the answers back in the order given."""
     if (points[1:] > points[:-1]).all():
-        result = answer(
-            question, queue, replace(ask, axis=points), method, **{name: points}
-        )
+        result = answer(question, queue, replace(ask, axis=points), method, axis={name: points})
     else:
         axis, order = np.unique(points, return_inverse=True)
         result = answer(
@@ -49,17 +45,13 @@ def _along(
             replace(ask, axis=axis),
             method,
             lambda value: value.take(order),
-            **{name: points},
+            axis={name: points},
         )
     return result[0] if single else result
 
 
 def _points(given: Any, field: str) -> tuple[Floats, bool]:
-    single = (
-        np.ndim(given) == 0
-        if isinstance(given, np.ndarray)
-        else not hasattr(given, "__len__")
-    )
+    single = np.ndim(given) == 0 if isinstance(given, np.ndarray) else not hasattr(given, "__len__")
     return checks.array([given] if single else given, field, 1), single
 
 

@@ -17,6 +17,7 @@ from bulkq.results.distribution import Distribution, Stack
 from bulkq.results.record import Result
 from bulkq.solvers import methods as _package
 
+Makers = dict[str, Callable[[], Any]]
 COUNT_TOLERANCE = 1e-10
 FIELDS = {
     "steady": (
@@ -49,9 +50,7 @@ class Ask:
         return self.tol or COUNT_TOLERANCE
 
     def duration_tol(self, queue: Queue) -> float:
-        smooth = all(
-            law.phase_type is not None for law in queue.laws
-        ) and not has_oldest_timer(queue)
+        smooth = all(law.phase_type is not None for law in queue.laws) and not has_oldest_timer(queue)
         return self.tol or (1e-8 if smooth else 1e-5)
 
 
@@ -73,7 +72,8 @@ class Method:
     """One route to the answer of one question.
 
     `obstacle` names the part of a model that the method cannot take, and `lacks` does so for single fields.
-    `method="auto"` tries the lowest `rank` first, and never a method whose rank is None.
+    `method="auto"` tries the lowest `rank` first, and never a method whose rank is None. A rank may be a
+    function of the queue and the field.
     """
 
     name: str
@@ -81,60 +81,41 @@ class Method:
     fields: tuple[str, ...]
     obstacle: Callable[[Queue, Ask], str | None]
     solve: Callable[[Queue, Ask], Solution]
-    rank: float | None = None
+    rank: float | Callable[[Queue, str], float] | None = None
     lacks: Callable[[Queue], Mapping[str, str]] = lambda queue: {}
+
+    def place(self, queue: Queue, name: str) -> float:
+        return self.rank(queue, name) if callable(self.rank) else self.rank or 0.0
 
 
 @cache
 def methods(question: str) -> list[Method]:
-    """The methods for a question, best first."""
+    """The methods for a question, by name."""
     modules = [
         import_module(f"{_package.__name__}.{found.name}")
         for found in pkgutil.iter_modules(_package.__path__)
     ]
-    offered = [
-        method
-        for module in modules
-        for method in module.METHODS
-        if method.question == question
-    ]
-    return sorted(
-        offered, key=lambda method: (method.rank is None, method.rank or 0, method.name)
-    )
+    offered = [method for module in modules for method in module.METHODS if method.question == question]
+    return sorted(offered, key=lambda method: method.name)
 
 
 def candidates(question: str, queue: Queue, ask: Ask, name: str) -> list[Method]:
     """The methods to try, in order. There is at least one."""
     known = methods(question)
     named = [
-        method
-        for method in known
-        if (method.rank is not None if name == "auto" else method.name == name)
+        method for method in known if (method.rank is not None if name == "auto" else method.name == name)
     ]
     if not named:
         names = ["auto", *dict.fromkeys(method.name for method in known)]
-        hint = "".join(
-            f" (did you mean {near!r}?)"
-            for near in get_close_matches(str(name), names, 1)
-        )
-        raise ModelError(
-            f"method {name!r} does not answer {question}{hint}: choose from {', '.join(names)}"
-        )
+        hint = "".join(f" (did you mean {near!r}?)" for near in get_close_matches(str(name), names, 1))
+        raise ModelError(f"method {name!r} does not answer {question}{hint}: choose from {', '.join(names)}")
     obstacles = [method.obstacle(queue, ask) for method in named]
-    if able := [
-        method
-        for method, obstacle in zip(named, obstacles, strict=True)
-        if obstacle is None
-    ]:
-        return able
+    if able := [method for method, obstacle in zip(named, obstacles, strict=True) if obstacle is None]:
+        return sorted(able, key=lambda method: method.place(queue, FIELDS[question][0]))
     reasons = "; ".join(dict.fromkeys(map(str, obstacles)))
     if name == "auto":
-        raise UnsupportedError(
-            f"no numerical method answers {question} here ({reasons}): use simulate()"
-        )
-    raise UnsupportedError(
-        f'method {name!r} does not apply: {reasons}. Use method="auto", or simulate()'
-    )
+        raise UnsupportedError(f"no numerical method answers {question} here ({reasons}): use simulate()")
+    raise UnsupportedError(f'method {name!r} does not apply: {reasons}. Use method="auto", or simulate()')
 
 
 class _Attempts:
@@ -145,11 +126,7 @@ class _Attempts:
         self._outcomes: dict[str, Solution | LimitError] = {}
 
     def _check(self, method: Method, error: float) -> None:
-        tolerance = (
-            self.ask.duration_tol(self.queue)
-            if has_oldest_timer(self.queue)
-            else self.ask.count_tol
-        )
+        tolerance = self.ask.duration_tol(self.queue) if has_oldest_timer(self.queue) else self.ask.count_tol
         if not error <= tolerance:
             raise LimitError(
                 f"method {method.name!r} reaches an error of {error:.1e} here, above the tolerance of "
@@ -190,42 +167,27 @@ def answer(
     question: str,
     queue: Queue,
     ask: Ask,
-    name: str,
+    method: str,
     arrange: Callable[[Any], Any] = lambda value: value,
-    **axis: Any,
+    axis: Mapping[str, Any] | None = None,
 ) -> Result:
     """Solve by the best method. A field that it lacks comes from the next one that has it."""
-    able, attempts = candidates(question, queue, ask, name), _Attempts(queue, ask)
-    lead, solution = _first(able, lambda method: (method, attempts.solution(method)))
-    lacking = [method.lacks(queue) for method in able]
+    able, attempts = candidates(question, queue, ask, method), _Attempts(queue, ask)
+    lead, solution = _first(able, lambda option: (option, attempts.solution(option)))
+    lacking = [(option, option.lacks(queue)) for option in able]
 
     def make(name: str, options: list[Method]) -> Any:
+        options = sorted(options, key=lambda option: option.place(queue, name))
         return arrange(_first(options, partial(attempts.value, name)))
 
     makers, refusals = {}, {}
     for name in FIELDS[question]:
-        options = [
-            method
-            for method, lacks in zip(able, lacking, strict=True)
-            if name in method.fields and name not in lacks
-        ]
-        if options:
+        if options := [option for option, lacks in lacking if name in option.fields and name not in lacks]:
             makers[name] = partial(make, name, options)
         else:
             why = next(
-                (lacks[name] for lacks in lacking if name in lacks),
-                f"method {lead.name!r} does not give it",
+                (lacks[name] for _, lacks in lacking if name in lacks), f"method {lead.name!r} lacks it"
             )
-            refusals[name] = (
-                f"{name} has no numerical method here: {why}. Use simulate()"
-            )
-    return Result(
-        question,
-        queue,
-        lead.name,
-        solution.error,
-        solution.error_kind,
-        makers,
-        refusals=refusals,
-        **axis,
-    )
+            refusals[name] = f"{name} has no numerical method here ({why}): use simulate()"
+    error, kind = solution.error, solution.error_kind
+    return Result(question, queue, lead.name, error, kind, makers, refusals=refusals, **(axis or {}))

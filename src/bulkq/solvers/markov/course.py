@@ -41,14 +41,10 @@ def follow(
     """The law at each of these ascending times, through any schedule of rates."""
     schedule = system.queue.schedule
     if schedule is None or not times[-1]:
-        evolution = Evolution(
-            system.chain(), budget, settled(system, budget), exact_tails=exact_tails
-        )
+        evolution = Evolution(system.chain(), budget, settled(system, budget), exact_tails=exact_tails)
         yield from evolution.run(mass, times)
         return
-    pieces = len(schedule.rates) * (
-        times[-1] / schedule.period + 1 if schedule.period else 1
-    )
+    pieces = len(schedule.rates) * (times[-1] / schedule.period + 1 if schedule.period else 1)
     require(
         "following the schedule this long",
         "ask for an earlier time",
@@ -59,9 +55,7 @@ def follow(
     for start, end, rate in schedule.pieces(0.0, float(times[-1])):
         wanted = int(np.searchsorted(times, end, side="right")) - done
         evolution = Evolution(chains[rate], budget / pieces, exact_tails=exact_tails)
-        for block in evolution.run(
-            mass, np.append(times[done : done + wanted], end) - start
-        ):
+        for block in evolution.run(mass, np.append(times[done : done + wanted], end) - start):
             kind = "estimate" if block.error_kind == "estimate" else kind
             if shown := min(wanted, len(block.values)):
                 yield replace(
@@ -94,7 +88,8 @@ class Course:
         if self._kept is not None:
             yield from self._kept
             return
-        kept, size = [], 0
+        kept: list[Block] = []
+        size = 0
         for block in self._source():
             size += block.values.size
             kept = [*kept, block] if size <= _KEPT else []
@@ -114,9 +109,7 @@ class Course:
         lengths = [len(rows) for _, rows, _ in parts]
         table = parts[0][1]
         if len(parts) > 1:
-            table = np.zeros(
-                (len(self.axis), max(rows.shape[1] for _, rows, _ in parts))
-            )
+            table = np.zeros((len(self.axis), max(rows.shape[1] for _, rows, _ in parts)))
             for (_, rows, _), end in zip(parts, np.cumsum(lengths), strict=True):
                 table[end - len(rows) : end, : rows.shape[1]] = rows
         starts: Ints = np.array([start for start, _, _ in parts]).repeat(lengths)
@@ -125,9 +118,7 @@ class Course:
 
     @staticmethod
     def _number(block: Block) -> tuple[int, Floats]:
-        return block.base, block.values[:, 0] if block.values.shape[
-            1
-        ] == 1 else block.values.sum(axis=1)
+        return block.base, block.values[:, 0] if block.values.shape[1] == 1 else block.values.sum(axis=1)
 
     def waiting(self) -> CountRows:
         def reduce(block: Block) -> tuple[int, Floats]:
@@ -135,9 +126,7 @@ class Course:
             serving = self.system.serving(block.base, end).astype(np.int64)
             counts = np.maximum(np.arange(block.base, end) - serving, 0).ravel()
             start = int(counts.min())
-            return start, np.array(
-                [np.bincount(counts - start, values.ravel()) for values in block.values]
-            )
+            return start, np.array([np.bincount(counts - start, values.ravel()) for values in block.values])
 
         return self._counts(reduce)
 

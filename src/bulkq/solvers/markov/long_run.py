@@ -11,9 +11,7 @@ from bulkq.solvers.markov.system import System
 def counts_like(law: LongRun, head: np.ndarray, bounded: bool) -> Counts:
     """The distribution with this head, and the tail and error of `law`."""
     kind = "bound" if bounded else "estimate"
-    return Counts(
-        head, law.error, kind, decay=law.decay, period=law.period, bounded=bounded
-    )
+    return Counts(head, law.error, kind, decay=law.decay, period=law.period, bounded=bounded)
 
 
 class Stationary:

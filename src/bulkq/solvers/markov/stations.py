@@ -27,17 +27,11 @@ class Phases:
         assert law.phase_type is not None
         alpha, generator = law.phase_type
         self.count = len(alpha)
-        self.starts: Outcomes = [
-            (phase, chance) for phase, chance in enumerate(alpha.tolist()) if chance
-        ]
+        self.starts: Outcomes = [(phase, chance) for phase, chance in enumerate(alpha.tolist()) if chance]
         rows = generator.tolist()
-        self.steps: list[Outcomes] = [
-            [(to, rate) for to, rate in enumerate(row) if rate > 0] for row in rows
-        ]
+        self.steps: list[Outcomes] = [[(to, rate) for to, rate in enumerate(row) if rate > 0] for row in rows]
         exits = [-math.fsum(row) for row in rows]
-        self.exits = [
-            rate if rate > -1e-12 * rows[i][i] else 0.0 for i, rate in enumerate(exits)
-        ]
+        self.exits = [rate if rate > -1e-12 * rows[i][i] else 0.0 for i, rate in enumerate(exits)]
 
 
 class Station:
@@ -110,9 +104,7 @@ class Servers(Station):
         return [(index[known], weight) for known, weight in crews.items()]
 
     def states(self, level: int) -> range:
-        return range(
-            math.comb(min(level, self.servers) + self.law.count - 1, self.law.count - 1)
-        )
+        return range(math.comb(min(level, self.servers) + self.law.count - 1, self.law.count - 1))
 
     def moves(self, level: int) -> Iterator[Move]:
         busy = min(level, self.servers)
@@ -135,19 +127,13 @@ class Servers(Station):
                         yield number, 1, after, count * self.law.exits[phase] * chance
 
     def begin(self, level: int) -> Outcomes:
-        return (
-            [(0, 1.0)]
-            if self.phases == 1
-            else self._start((), min(level, self.servers))
-        )
+        return [(0, 1.0)] if self.phases == 1 else self._start((), min(level, self.servers))
 
     def idle(self, level: int) -> range:
         return self.states(level) if level < self.idle_below else range(0)
 
     def join(self, level: int, phase: int, total: int) -> Outcomes:
-        return self._start(
-            list(self._index(level))[phase], min(total, self.servers) - level
-        )
+        return self._start(list(self._index(level))[phase], min(total, self.servers) - level)
 
     def serving(self) -> Floats:
         busy = np.minimum(np.arange(self.edge + 1.0), self.servers)
@@ -164,17 +150,13 @@ class BatchServer(Station):
         self.rule, self.sizes = queue.rule, queue.served_sizes
         laws = [Phases(law) for law in queue.laws]
         self._laws = laws if len(laws) > 1 else laws * len(self.sizes)
-        widths = [
-            law.count for law in (self._laws[:1] if self.rule.join else self._laws)
-        ]
+        widths = [law.count for law in (self._laws[:1] if self.rule.join else self._laws)]
         self._first: list[int] = np.cumsum([int(self.rule.min > 0), *widths]).tolist()
         self.phases, self.idle_below = self._first[-1], self.rule.min
         self.busy_from = dict.fromkeys(range(self._first[0], self.phases), 0)
         self.edge = 2 * self.rule.max
         remedy = "lower batching max, or try simulate()"
-        require(
-            "following batches this large", remedy, states=40 * self.edge * self.phases
-        )
+        require("following batches this large", remedy, states=40 * self.edge * self.phases)
 
     def _slots(self, level: int) -> Iterator[tuple[int, int, Phases]]:
         """Each size that can be in service at this level, with its first phase and its law."""
@@ -189,9 +171,7 @@ class BatchServer(Station):
     def states(self, level: int) -> range:
         if level < self.rule.min:
             return range(1)
-        slots = (
-            1 if self.rule.join else min(level, self.rule.max) - self.sizes.start + 1
-        )
+        slots = 1 if self.rule.join else min(level, self.rule.max) - self.sizes.start + 1
         return range(self._first[0], self._first[slots])
 
     def moves(self, level: int) -> Iterator[Move]:
@@ -219,9 +199,7 @@ class BatchServer(Station):
     def serving(self) -> Floats:
         serving = np.zeros((self.edge + 1, self.phases))
         if self.rule.join:
-            serving[:, self._first[0] :] = np.minimum(
-                np.arange(self.edge + 1), self.rule.max
-            )[:, None]
+            serving[:, self._first[0] :] = np.minimum(np.arange(self.edge + 1), self.rule.max)[:, None]
         else:
             serving[:, self._first[0] :] = np.repeat(self.sizes, np.diff(self._first))
         return serving

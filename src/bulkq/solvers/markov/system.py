@@ -40,19 +40,13 @@ class Stream:
         return cls(
             rates,
             pmf,
-            max(sizes.mean - float(pmf @ np.arange(len(pmf))), 0.0)
-            if cut < reach
-            else 0.0,
+            max(sizes.mean - float(pmf @ np.arange(len(pmf))), 0.0) if cut < reach else 0.0,
         )
 
     def refused(self, whole: bool) -> Floats:
         """The mean number refused from one batch, by the room there is; the last entry holds for more room."""
         larger = np.append(tail_sums(self.pmf)[1:], 0.0)
-        return (
-            tail_sums(larger)
-            + self.shortfall
-            + (np.arange(len(larger)) * larger if whole else 0.0)
-        )
+        return tail_sums(larger) + self.shortfall + (np.arange(len(larger)) * larger if whole else 0.0)
 
 
 class Rows:
@@ -63,9 +57,7 @@ class Rows:
         self._single_rates: list[float] = []
         self._tables: list[Table] = []
 
-    def add(
-        self, source: int, target: int, low: int, high: int, shift: int, rate: float
-    ) -> None:
+    def add(self, source: int, target: int, low: int, high: int, shift: int, rate: float) -> None:
         self._single.append((source, target, low, high, shift))
         self._single_rates.append(rate)
 
@@ -90,9 +82,7 @@ class Rows:
 def joined(*tables: Table) -> Table:
     if len(tables) == 1:
         return tables[0]
-    return np.concatenate([moves for moves, _ in tables]), np.concatenate(
-        [rates for _, rates in tables]
-    )
+    return np.concatenate([moves for moves, _ in tables]), np.concatenate([rates for _, rates in tables])
 
 
 class System:
@@ -105,11 +95,7 @@ class System:
         self.queue, self.station = queue, station(queue)
         self.modes = len(queue.arrivals.hidden)
         self.phases, self.edge = self.station.phases * self.modes, self.station.edge
-        room = (
-            math.inf
-            if queue.buffer is None
-            else queue.buffer + queue.servers * queue.rule.max
-        )
+        room = math.inf if queue.buffer is None else queue.buffer + queue.servers * queue.rule.max
         # Poisson moves are built at rate 1 and then scaled, which lets a schedule reuse them.
         poisson = isinstance(queue.arrivals, Poisson)
         self.rate = queue.arrivals.batch_rate if poisson else 1.0
@@ -119,9 +105,7 @@ class System:
         ]
         self._caps = [ENDLESS - 1] * self.station.phases
         if queue.buffer is not None:
-            self._caps = (
-                queue.buffer + self.station.serving()[-1].astype(np.int64)
-            ).tolist()
+            self._caps = (queue.buffer + self.station.serving()[-1].astype(np.int64)).tolist()
 
     def _paired(self, table: Table, modes: Floats) -> Table:
         """Moves of the station, each paired with every change of arrival phase in `modes`."""
@@ -170,10 +154,7 @@ class System:
     def idle_states(self) -> Iterator[tuple[int, int]]:
         """The level and station phase of each state in which an arrival can set a server to work."""
         for level in range(self.station.idle_below):
-            if (
-                self.queue.buffer is None
-                or level - self.queue.in_service(level) <= self.queue.buffer
-            ):
+            if self.queue.buffer is None or level - self.queue.in_service(level) <= self.queue.buffer:
                 yield from ((level, phase) for phase in self.station.idle(level))
 
     def admitted(self, level: int, sizes: Ints) -> Ints:
@@ -188,15 +169,9 @@ class System:
             0,
         )
         excess = np.maximum(totals - serving - queue.buffer, 0)
-        return (
-            np.where(excess > 0, 0, sizes)
-            if queue.admission == "whole"
-            else sizes - excess
-        )
+        return np.where(excess > 0, 0, sizes) if queue.admission == "whole" else sizes - excess
 
-    def joins(
-        self, level: int, phase: int, sizes: Ints
-    ) -> Iterator[tuple[slice, Outcomes]]:
+    def joins(self, level: int, phase: int, sizes: Ints) -> Iterator[tuple[slice, Outcomes]]:
         """The station's phase after admitting each of these ascending sizes to an idle state, for runs of them."""
         distinct = int(np.searchsorted(sizes, self.edge - level))
         for place in range(min(distinct + 1, len(sizes))):
@@ -210,10 +185,7 @@ class System:
         require(
             "this model",
             "use fewer phases or smaller batches",
-            memory=100
-            * count
-            * self.phases
-            * (1 + self.station.idle_below / self.phases),
+            memory=100 * count * self.phases * (1 + self.station.idle_below / self.phases),
         )
         for phase, low in self.station.busy_from.items():
             cap = self._caps[phase]
@@ -238,7 +210,7 @@ class System:
                     taken,
                 )
         for level, phase in self.idle_states():
-            entering = np.bincount(self.admitted(level, sizes), chances)
+            entering = np.bincount(self.admitted(level, sizes), chances).astype(float)
             taken = np.flatnonzero(entering)
             for run, outcomes in self.joins(level, phase, taken):
                 for target, chance in outcomes:
@@ -255,20 +227,13 @@ class System:
     @cached_property
     def arrival_moves(self) -> Table:
         """Every arrival, even one that changes nothing. Poisson ones are at rate 1."""
-        return joined(
-            *(
-                self._paired(self._arrivals_of(stream.pmf), stream.rates)
-                for stream in self.streams
-            )
-        )
+        return joined(*(self._paired(self._arrivals_of(stream.pmf), stream.rates) for stream in self.streams))
 
     def chain(self, rate: float | None = None) -> Chain:
         """The whole chain; with a `rate`, that of Poisson batches."""
         moves, rates = self.arrival_moves
         rates = rates * (self.rate if rate is None else rate)
-        moving = (rates > 0) & (
-            (moves[:, SHIFT] != 0) | (moves[:, SOURCE] != moves[:, TARGET])
-        )
+        moving = (rates > 0) & ((moves[:, SHIFT] != 0) | (moves[:, SOURCE] != moves[:, TARGET]))
         return self.with_moves(joined(self.quiet_moves, (moves[moving], rates[moving])))
 
     def with_moves(self, table: Table) -> Chain:
@@ -293,9 +258,7 @@ class System:
         values = np.zeros((self.station.phases, self.modes, width))
         for count, weight in counts.items():
             for phase, chance in self.station.begin(count):
-                values[phase, :, count - base] = (
-                    weight * chance * self.queue.arrivals.phase_law
-                )
+                values[phase, :, count - base] = weight * chance * self.queue.arrivals.phase_law
         return Mass(base, values.reshape(self.phases, width))
 
     def _profile(self, table: Floats, base: int, end: int) -> Floats:
@@ -330,14 +293,11 @@ class System:
         offered = 0.0
         for stream in self.streams:
             sizes, speeds = np.arange(len(stream.pmf)), stream.rates.sum(axis=1)
-            lost = stream.refused(self.queue.admission == "whole").take(
-                rooms, mode="clip"
-            )
+            lost = stream.refused(self.queue.admission == "whole").take(rooms, mode="clip")
             for level, phase in self.idle_states():
                 if base <= level < end:
                     lost[phase, level - base] = (
-                        stream.pmf @ (sizes - self.admitted(level, sizes))
-                        + stream.shortfall
+                        stream.pmf @ (sizes - self.admitted(level, sizes)) + stream.shortfall
                     )
             total += lost[:, None, :] * speeds[:, None]
             offered += float(self.queue.arrivals.phase_law @ speeds) * (

@@ -9,7 +9,7 @@ from bulkq.model.queue import Queue
 from bulkq.solvers.markov import scope
 from bulkq.solvers.markov.course import Course, follow
 from bulkq.solvers.markov.long_run import Stationary
-from bulkq.solvers.registry import Ask, Method, Solution
+from bulkq.solvers.registry import Ask, Makers, Method, Solution
 
 _AVERAGES = ("number", "waiting", "utilization", "throughput", "loss")
 
@@ -25,23 +25,15 @@ def _steady_obstacle(queue: Queue, ask: Ask) -> str | None:
 def _steady(queue: Queue, ask: Ask) -> Solution:
     stationary = Stationary(scope.system(queue))
     makers = {name: getattr(stationary, name) for name in _AVERAGES}
-    return Solution(
-        makers, stationary.law.error, "bound" if stationary.bounded else "estimate"
-    )
+    return Solution(makers, stationary.law.error, "bound" if stationary.bounded else "estimate")
 
 
 def _transient(queue: Queue, ask: Ask) -> Solution:
     if ask.tail is not None and ask.tail < 1e-60:
         raise ModelError(f"tail must be at least 1e-60, not {ask.tail:g}")
     budget = min(ask.count_tol / 4, 1e-7 * (ask.tail or 1.0))
-    peak = (
-        max(queue.schedule.rates.values())
-        if queue.schedule
-        else queue.arrivals.batch_rate
-    )
-    cut = budget / (
-        1e3 * (peak * ask.axis[-1] + 1)
-    )  # So that a batch past the cut hardly ever comes.
+    peak = max(queue.schedule.rates.values()) if queue.schedule else queue.arrivals.batch_rate
+    cut = budget / (1e3 * (peak * ask.axis[-1] + 1))  # So that a batch past the cut hardly ever comes.
     system = scope.system(queue, cut)
     blocks = partial(
         follow,
@@ -52,7 +44,7 @@ def _transient(queue: Queue, ask: Ask) -> Solution:
         exact_tails=ask.tail is not None,
     )
     course = Course(system, blocks, ask.axis, "time", budget / 1e3)
-    makers = {
+    makers: Makers = {
         "number": lambda: course.number,
         "waiting": course.waiting,
         "utilization": lambda: np.minimum(course.average(system.busy), 1.0),
