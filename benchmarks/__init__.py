@@ -1,0 +1,1 @@
+"""Benchmarks: each module with a `run()` is one group of `make bench`."""
