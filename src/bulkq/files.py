@@ -1,0 +1,32 @@
+"""Writing files so that a failure never leaves half of one."""
+
+import os
+import shutil
+from pathlib import Path
+
+
+def write_atomically(path: str | os.PathLike[str], data: str | bytes) -> None:
+    """Replace the file at `path` with `data` (text as UTF-8) in one step. An OSError names `path`."""
+    content = data.encode() if isinstance(data, str) else data
+    given = Path(path)
+    try:
+        if given.exists() and not given.is_file():
+            given.write_bytes(content)  # A pipe or a device has to be written to, not replaced.
+        else:
+            _replace(Path(os.path.realpath(given)), content)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+
+
+def _replace(target: Path, content: bytes) -> None:
+    draft = target.with_name(f".bulkq-{os.urandom(8).hex()}.tmp")
+    try:
+        with draft.open("xb") as stream:
+            stream.write(content)
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
