@@ -1,0 +1,84 @@
+"""The model file: a queue as TOML."""
+
+import codecs
+import os
+import tomllib
+from typing import Any
+
+import tomli_w
+
+from bulkq.errors import ModelError
+from bulkq.files import write_atomically
+from bulkq.model.plain import from_plain, to_plain
+from bulkq.model.queue import Queue
+
+FORMAT = 1
+MAX_BYTES = 64_000_000
+
+
+def load(path: str | os.PathLike[str]) -> Queue:
+    """Read a queue from a model file. Any fault in the file is a `ModelError` that names it."""
+    name = _name(path)
+    try:
+        return from_plain(read_plain(name))
+    except ModelError as error:
+        raise ModelError(f"{name}: {error}") from None
+    except RecursionError:
+        raise ModelError(f"{name}: its lists or tables are nested too deeply to be a model") from None
+
+
+def save(queue: Queue, path: str | os.PathLike[str]) -> None:
+    """Write a model file from which `load` gives back an equal queue."""
+    content = tomli_w.dumps({"format": FORMAT} | to_plain(queue)).encode()
+    if len(content) > MAX_BYTES:
+        raise ModelError(
+            f"the model takes over {MAX_BYTES // 10**6} MB, the most that a model file holds: "
+            "round its values and give them weights"
+        )
+    write_atomically(_name(path), content)
+
+
+def read_plain(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The data in a model file, as written, once its format is checked."""
+    try:
+        with open(path, "rb") as stream:
+            content = stream.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise ModelError(f"cannot read the model file: {error.strerror}") from None
+    if len(content) > MAX_BYTES:
+        raise ModelError(f"a model file holds at most {MAX_BYTES // 10**6} MB; if this is a log, use read_log")
+    try:
+        data = tomllib.loads(_decode(content).replace("\r\n", "\n").replace("\r", "\n"))
+    except ValueError as error:
+        raise ModelError(f'not valid TOML: {error}. Text, and any value with a unit, needs quotes: "5ms"') from None
+    _check_format(data.pop("format", None))
+    return data
+
+
+def _name(path: object) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"path must name a file, not {path!r}")
+    return os.fsdecode(path)
+
+
+def _decode(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return content.decode("utf-32")
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16")
+    if 0 in content[:2]:
+        return content.decode("utf-16-le" if content[0] else "utf-16-be")
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        # Outside comments only the µ of µs is not ASCII, so a wrong guess cannot change a value.
+        return content.decode("cp1252", errors="replace")
+
+
+def _check_format(version: object) -> None:
+    if version is None:
+        raise ModelError(f"format is missing: a model file starts with the line format = {FORMAT}")
+    if type(version) is not int or version < 1:
+        raise ModelError(f"format must be {FORMAT}, not {version!r}")
+    if version > FORMAT:
+        raise ModelError(f"format {version} is newer than this bulkq, which reads format {FORMAT}: upgrade bulkq")
