@@ -36,18 +36,25 @@ def settle(part: object, **values: object) -> None:
         object.__setattr__(part, name, value)
 
 
+def _float(value: Any) -> float:
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf
+
+
 def number(value: Any, field: str, *, positive: bool = False) -> float:
     """A finite number that is at least 0, or above it."""
     if isinstance(value, bool) or not isinstance(value, float | int | Real):
         raise ModelError(f"{field} must be a number, not {value!r}")
-    if not 0 <= float(value) < math.inf or (positive and value == 0):
+    if not 0 <= _float(value) < math.inf or (positive and _float(value) == 0):
         raise ModelError(f"{field} must be finite and {'above' if positive else 'at least'} 0, not {value}")
     return float(value)
 
 
 def whole(value: Any, field: str, least: int = 0) -> int:
     """A whole number no smaller than `least`."""
-    integral = isinstance(value, int | Integral) or (isinstance(value, Real) and float(value).is_integer())
+    integral = isinstance(value, int | Integral) or (isinstance(value, Real) and _float(value).is_integer())
     if isinstance(value, bool) or not integral or value < least:
         raise ModelError(f"{field} must be a whole number, at least {least}, not {value!r}")
     if value > 2**53:
@@ -70,15 +77,13 @@ def array(value: Any, field: str, dimensions: int, *, signed: bool = False) -> F
         if given.dtype.kind not in "iufO":
             raise TypeError
         result = given.astype(float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ModelError(f"{field} must be a {shape} of numbers") from None
     if result.ndim != dimensions or not result.size or len(set(result.shape)) > 1:
         raise ModelError(f"{field} must be a non-empty {shape} of numbers, but its shape is {result.shape}")
     wrong = ~np.isfinite(result) | ((result < 0) & (not signed))
     if wrong.any():
-        raise ModelError(
-            f"{field} must be finite{'' if signed else ' and at least 0'}, not {result[wrong][0]}"
-        )
+        raise ModelError(f"{field} must be finite{'' if signed else ' and at least 0'}, not {result[wrong][0]}")
     return result
 
 
@@ -99,10 +104,7 @@ def normalised(weights: Floats, field: str) -> Floats:
 def weighted_counts(table: Mapping[Any, Any], field: str) -> FrozenDict[int, float]:
     """`{count: weight}` as sorted probabilities, without the zeros."""
     pairs = sorted(
-        (
-            whole(count, f"each key of {field}"),
-            number(weight, f"the weight of {count} in {field}"),
-        )
+        (whole(count, f"each key of {field}"), number(weight, f"the weight of {count} in {field}"))
         for count, weight in table.items()
     )
     weights = normalised(np.array([weight for _, weight in pairs]), field).tolist()
