@@ -190,3 +190,10 @@ def test_retail_backlog_matches_the_closed_form_mean(run):
     mean = load * (1 + (sizes**2).sum() / sizes.sum()) / (2 * (1 - load))
     assert answer["steady"]["number"]["mean"] == pytest.approx(mean, rel=1e-7)
     assert answer["transient"]["points"][0]["number"]["p50"] == 500
+
+
+def test_a_model_file_with_units_is_in_seconds(run):
+    text = 'format = 1\narrivals = {kind = "poisson", rate = 1}\nservice = {kind = "exponential", mean = %s}'
+    for mean, shown in (('"5ms"', True), ("5e-3", False)):
+        Path("model.toml").write_text(text % mean)
+        assert ("2 min" in run("solve model.toml --at 120")) == shown

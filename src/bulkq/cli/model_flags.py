@@ -34,20 +34,14 @@ class ModelFlags:
     """Take this as a parameter of a command to give it every model flag."""
 
     source: Annotated[
-        Path | None,
-        typer.Argument(metavar="FILE", help="A model file (.toml) or a log of arrivals (CSV)."),
+        Path | None, typer.Argument(metavar="FILE", help="A model file (.toml) or a log of arrivals (CSV).")
     ] = None
-    rate: Annotated[
-        str | None, flag("RATE", "Poisson batches per time: 300/s, or a schedule 0=300/s,1h=50/s.")
-    ] = None
+    rate: Annotated[str | None, flag("RATE", "Poisson batches per time: 300/s, or a schedule 0=300/s,1h=50/s.")] = None
     period: Annotated[str | None, flag("TIME", "The schedule repeats after this long.")] = None
-    batch: Annotated[
-        str | None,
-        flag("SIZES", "Arriving batch: 3, weights 1=0.8,10=0.2, or SciPy's geom:p=0.25."),
-    ] = None
-    slot_probability: Annotated[
-        float | None, flag("P", "Discrete time: the chance of a batch in each slot.")
-    ] = None
+    batch: Annotated[str | None, flag("SIZES", "Arriving batch: 3, weights 1=0.8,10=0.2, or SciPy's geom:p=0.25.")] = (
+        None
+    )
+    slot_probability: Annotated[float | None, flag("P", "Discrete time: the chance of a batch in each slot.")] = None
     slot: Annotated[str | None, flag("TIME", "Discrete time: the length of a slot.")] = None
     d0: Annotated[str | None, flag("MATRIX", "Markovian arrivals: rates with no arrival.")] = None
     d1: Annotated[str | None, flag("MATRIX", "Markovian arrivals: rates with an arrival.")] = None
@@ -60,26 +54,18 @@ class ModelFlags:
         ),
     ] = None
     service_by_size: Annotated[
-        str | None,
-        flag("TABLE", "Service time by batch served: 1=3ms,8=6ms (fixed) or 1=exp:3ms,2=exp:4ms."),
+        str | None, flag("TABLE", "Service time by batch served: 1=3ms,8=6ms (fixed) or 1=exp:3ms,2=exp:4ms.")
     ] = None
     servers: Annotated[str | None, flag("N", "Number of servers, or inf. Default 1.")] = None
     max_batch: Annotated[int | None, flag("N", "A server takes up to this many at once.")] = None
-    min_batch: Annotated[int | None, flag("N", "It starts once this many wait; 0 runs even when empty.")] = (
+    min_batch: Annotated[int | None, flag("N", "It starts once this many wait; 0 runs even when empty.")] = None
+    timeout: Annotated[str | None, flag("TIME", "It starts a short batch after this long.")] = None
+    timer: Annotated[str | None, flag("oldest|free", "The timeout runs from the oldest arrival, or once free.")] = None
+    join: Annotated[bool | None, typer.Option("--join/--no-join", help="Arrivals board a service in progress.")] = None
+    buffer: Annotated[str | None, flag("N", "Waiting places. Default inf.")] = None
+    admission: Annotated[str | None, flag("partial|whole", "A batch that overflows loses its excess, or everyone.")] = (
         None
     )
-    timeout: Annotated[str | None, flag("TIME", "It starts a short batch after this long.")] = None
-    timer: Annotated[
-        str | None, flag("oldest|free", "The timeout runs from the oldest arrival, or once free.")
-    ] = None
-    join: Annotated[
-        bool | None,
-        typer.Option("--join/--no-join", help="Arrivals board a service in progress."),
-    ] = None
-    buffer: Annotated[str | None, flag("N", "Waiting places. Default inf.")] = None
-    admission: Annotated[
-        str | None, flag("partial|whole", "A batch that overflows loses its excess, or everyone.")
-    ] = None
     catastrophe_rate: Annotated[str | None, flag("RATE", "Events that remove everyone.")] = None
     time_column: Annotated[str | None, flag("NAME", "Log: the column of arrival times.")] = None
     size_column: Annotated[str | None, flag("NAME", "Log: the column of batch sizes.")] = None
@@ -94,14 +80,14 @@ class ModelFlags:
     @property
     def in_seconds(self) -> bool:
         """Whether time is known to be in seconds, and not in a unit of the user's own."""
-        return self.from_log or has_unit(
-            self.rate, self.service, self.service_by_size, self.slot, self.timeout
-        )
+        if self.from_log or has_unit(self.rate, self.service, self.service_by_size, self.slot, self.timeout):
+            return True
+        from bulkq.model.file import read_plain
+
+        return self.source is not None and has_unit(repr(read_plain(self.source)))
 
     def fit_log(self) -> "tuple[Log, Fit]":
-        log = bq.read_log(
-            self.source, self.time_column, self.size_column, self.service_column, self.time_unit
-        )
+        log = bq.read_log(self.source, self.time_column, self.size_column, self.service_column, self.time_unit)
         fitted = bq.fit(log, self.kind or "auto")
         for warning in fitted.warnings:
             complain("warning", warning)

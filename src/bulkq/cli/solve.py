@@ -20,13 +20,9 @@ def solve(
     model: ModelFlags,
     *,
     horizon: Annotated[str | None, flag("TIME", "Also follow the queue for this long.")] = None,
-    points: Annotated[
-        int | None, flag("N", f"Even times to show up to the horizon. Default {_TABLE_POINTS}.")
-    ] = None,
+    points: Annotated[int | None, flag("N", f"Even times to show up to the horizon. Default {_TABLE_POINTS}.")] = None,
     at: Annotated[str | None, flag("TIMES", "Also show these times: 5s,1min,2h.")] = None,
-    initial: Annotated[
-        str | None, flag("N", "Number present at time 0, or weights 0=0.5,100=0.5. Default 0.")
-    ] = None,
+    initial: Annotated[str | None, flag("N", "Number present at time 0, or weights 0=0.5,100=0.5. Default 0.")] = None,
     fields: Annotated[str | None, flag("NAMES", "Show only these: number,loss.")] = None,
     percentiles: Annotated[str, flag("LIST", "Default 50,90,95,99.")] = "50,90,95,99",
     method: Annotated[str, flag("NAME", "The numerical method. Default auto.")] = "auto",
@@ -51,7 +47,6 @@ def solve(
     names = None if fields is None else [name.strip() for name in fields.split(",")]
     if plot is not None:
         check_target(plot, "--plot", (".png", ".svg", ".pdf"))
-    in_seconds = model.in_seconds or has_unit(horizon, at)
     options: dict[str, Any] = {"method": method} | ({} if tol is None else {"tol": tol})
 
     from bulkq.report import formats
@@ -59,6 +54,7 @@ def solve(
 
     with showing_progress():
         queue = model.queue()
+        in_seconds = model.in_seconds or has_unit(horizon, at)
         report = Report(queue, in_seconds)
         steady = transient = None
         try:
@@ -75,9 +71,7 @@ def solve(
             # One pass serves both: the table's times come first, the plot's finer grid after.
             grid = times + (_even(max(times), _PLOT_POINTS) if plot else [])
             transient = bq.transient(queue, grid, initial=start, **options)
-            report.answers.append(
-                summarise("transient", transient, levels, names, ("time", times), initial=start)
-            )
+            report.answers.append(summarise("transient", transient, levels, names, ("time", times), initial=start))
         check_fields(names, [result for result in (steady, transient) if result is not None])
         if plot is not None:
             from bulkq.report.plots import backlog_figure, save_figure
