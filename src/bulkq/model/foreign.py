@@ -29,11 +29,7 @@ def from_spec(name: str, parameters: Mapping[str, float]) -> Any:
     """The frozen distribution that scipy.stats knows by this name."""
     from scipy import stats
 
-    known = [
-        key
-        for key, value in vars(stats).items()
-        if isinstance(value, stats.rv_continuous | stats.rv_discrete)
-    ]
+    known = [key for key, value in vars(stats).items() if isinstance(value, stats.rv_continuous | stats.rv_discrete)]
     if name not in known:
         hint = "".join(f"; did you mean {near!r}?" for near in get_close_matches(str(name), known, 1))
         raise ModelError(f"scipy.stats has no distribution {name!r}{hint}")
@@ -59,9 +55,7 @@ class Foreign:
         self.classic = not hasattr(source, "ccdf")
         if self.classic and not hasattr(source, "dist"):
             if source.shapes:
-                raise ModelError(
-                    f"{field}: give {source.name} its parameters, as {source.name}({source.shapes})"
-                )
+                raise ModelError(f"{field}: give {source.name} its parameters, as {source.name}({source.shapes})")
             source = source()
         self.source = source
         if self.classic:
@@ -74,9 +68,7 @@ class Foreign:
         if math.isnan(low) or math.isnan(high):
             raise ModelError(f"{field}: SciPy rejects the parameters of {self!r}")
         if low < 0:
-            raise ModelError(
-                f"{field} can be negative under {self!r}: truncate it at 0, or choose another law"
-            )
+            raise ModelError(f"{field} can be negative under {self!r}: truncate it at 0, or choose another law")
         self.low, self.high = float(low), float(high)
 
     @cached_property
@@ -85,12 +77,13 @@ class Foreign:
         if not self.classic:
             return None
         family: Any = self.source.dist
-        if type(getattr(sys.modules["scipy.stats"], family.name or "", None)) is not type(family):
+        name = family.name or ""
+        if type(getattr(sys.modules["scipy.stats"], name, None)) is not type(family):
             return None
         given = dict(zip(_parameter_names(family), self.source.args, strict=False)) | self.source.kwds
         if any(np.ndim(value) for value in given.values()):
             return None
-        return family.name, {key: np.asarray(value).item() for key, value in given.items()}
+        return name, {key: np.asarray(value).item() for key, value in given.items()}
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Foreign):
@@ -132,10 +125,7 @@ class Foreign:
             points = self.low + np.array([1e8, 1e10, 1e12])
             heights = self.call("logpmf", points)
         else:
-            for reach in (
-                [1e20, 1e40, 1e60],
-                [1e7, 1e10, 1e13],
-            ):  # The nearer, if the density underflows.
+            for reach in ([1e20, 1e40, 1e60], [1e7, 1e10, 1e13]):  # The nearer, if the density underflows.
                 points = max(float(self.call("ppf", 0.9)), 1e-200) * np.array(reach)
                 heights = self.call("logpdf", points)
                 if np.isfinite(heights).all():
