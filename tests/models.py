@@ -61,7 +61,7 @@ def station(rng):
     if kind == "servers":
         return {"service": law(rng, exponential=True), "servers": int(rng.integers(1, 6))}
     if kind == "phases":
-        return {"service": law(rng)}
+        return {"service": law(rng), "servers": pick(rng, 1, 1, 2, 3)}
     most = int(rng.integers(1, 6))
     rule = bq.Batching(most, min=int(rng.integers(most + 1)), join=pick(rng, False, True))
     by_size = bq.BySize({size: law(rng, exponential=True) for size in range(rule.min, most + 1)})
@@ -80,6 +80,21 @@ def queue(rng, steady=True):
         buffer = int(max(buffer, made.rule.min - made.arrivals.sizes.largest))
     return dataclasses.replace(
         made, buffer=buffer, admission=pick(rng, "partial", "whole"), catastrophe_rate=catastrophes
+    )
+
+
+def slow_queue(rng, states=500):
+    """A queue with a long buffer, of about so many `states`, that takes long to forget its start."""
+    parts = station(rng)
+    load = pick(rng, 0.0, 0.5, 0.97, 0.999, 1.0, 1.02, 3.0)
+    kind = pick(rng, "poisson", "markov") if load else "poisson"
+    made = bq.Queue(arrivals(rng, load / bq.Queue(bq.Poisson(1.0), **parts).load, kind), **parts)
+    phases = len(made.arrivals.phase_law) * len(made.law().phase_type[0]) ** min(made.servers, 2)
+    return dataclasses.replace(
+        made,
+        buffer=states // phases,
+        admission=pick(rng, "partial", "whole"),
+        catastrophe_rate=pick(rng, 0.0, 0.0, 10 ** rng.uniform(-8, -3)),
     )
 
 

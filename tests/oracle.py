@@ -41,7 +41,7 @@ class Move(NamedTuple):
 class Oracle:
     """The chain of `queue` from `initial`.
 
-    Without a buffer, at most `cap` wait: `edge(law)` says how much mass that touches. A law is a vector over
+    Without a buffer, at most `cap` wait: `edge(law)` says how much that matters. A law is a vector over
     `states`, and matrices act on it from the right.
     """
 
@@ -52,6 +52,7 @@ class Oracle:
         self._phases, self._settle = cache(self._phases), cache(self._settle)
         self._read_arrivals()
         self.states, self.index, self.moves = [], {}, []
+        self._overflow = defaultdict(float)
         counts = initial if isinstance(initial, dict) else {initial: 1.0}
         start = defaultdict(float)
         for count, weight in counts.items():
@@ -120,6 +121,10 @@ class Oracle:
             lost = 0 if queue.buffer is None else max(outcomes[0][0][0] - queue.buffer, 0)
             if lost and queue.admission == "whole":
                 outcomes, lost = unchanged, size
+            elif not lost and outcomes[0][0][0] > self.cap:
+                # Clipping the batch instead could move the chain to a class that the real queue never enters.
+                outcomes = unchanged
+                self._overflow[source] += rates[phase].sum() / -self.d0[phase, phase]
             for to, rate in enumerate(rates[phase].tolist()):
                 add("arrival", rate, outcomes, to, size, size - lost)
         for to, rate in enumerate(self.d0[phase]):
@@ -183,8 +188,8 @@ class Oracle:
         return law
 
     def edge(self, law):
-        """The mass at the artificial cap."""
-        return float(abs(law[self.waitings == self.cap]).sum()) if self.queue.buffer is None else 0.0
+        """About the chance that the next batch is dropped at the artificial cap."""
+        return sum(abs(law[source]) * chance for source, chance in self._overflow.items())
 
     def number(self, law):
         return np.bincount(self.numbers, law)
@@ -212,6 +217,8 @@ def flow(law, generator, time):
     speed = float(-generator.diagonal().min())
     if speed * time == 0:
         return law
+    if speed * time > 1e4:
+        return law @ _squared(generator.toarray() / speed + np.eye(len(law)), speed * time)
     stretches = math.ceil(speed * time / 30)
     jumps = speed * time / stretches
     step = sparse.csr_array(generator.T / speed + sparse.eye_array(len(law)))
@@ -221,6 +228,21 @@ def flow(law, generator, time):
             term = step @ term * (jumps / count)
             law = law + term
     return law
+
+
+def _squared(step, jumps):
+    """The dense transition matrix over a Poisson number of steps, by doubling a short time."""
+    doublings = math.ceil(math.log2(jumps)) + 3
+    term = total = np.eye(len(step))
+    for count in range(1, 13):
+        term = term @ step * (jumps / 2**doublings / count)
+        total = total + term
+    assert abs(step.sum(axis=1) - 1).max() < 1e-12, "long horizons need a chain that keeps its mass"
+    for _ in range(doublings):
+        total = total / total.sum(axis=1, keepdims=True)
+        total[total < 1e-100] = 0  # Subnormal numbers are slow.
+        total = total @ total
+    return total
 
 
 def _swap(services, old, *new):
@@ -246,5 +268,9 @@ def _balance(generator):
     # A diagonal rounded to doubles would leak mass, which a slowly mixing chain magnifies.
     wide = generator.astype(np.longdouble)
     wide = sparse.csr_array(wide - sparse.diags_array(wide @ np.ones(size, np.longdouble)))
-    equations = sparse.vstack([wide.T.tocsr()[1:], sparse.csr_array(np.ones((1, size), np.longdouble))])
-    return _solve(sparse.csr_array(equations), np.eye(1, size, size - 1)[0])
+    # Pinning one state keeps the system sparse and dominant. A first, nearby solve finds a heavy state to pin.
+    shift = sparse.eye_array(size) * (-1e-10 * generator.diagonal().min())
+    pinned = splu(sparse.csc_array((shift - generator).T)).solve(np.ones(size)).argmax()
+    others, law = np.arange(size) != pinned, np.ones(size)
+    law[others] = _solve(-wide[others][:, others].T, generator[[pinned]].toarray()[0, others])
+    return law / law.sum()

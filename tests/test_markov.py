@@ -60,6 +60,22 @@ def test_random_transients_match_the_oracle(seed):
     check_transient(queue, times, models.initial(rng, queue))
 
 
+@pytest.mark.parametrize("size", range(2, 9))
+@pytest.mark.parametrize("load", [0.3, 0.44, 0.9999])
+def test_full_batches_in_and_out_keep_the_tail_on_their_lattice(size, load):
+    number = bq.steady(bq.Queue(bq.Poisson(load, batch=size), UNIT, batching=bq.Batching(size))).number
+    counts = np.arange(5000)
+    truth = np.where(counts % size, 0, (1 - load) * load ** (counts // size))
+    assert abs(number.pmf(counts) - truth).max() <= number.error <= 1e-10
+    assert number.mean() == pytest.approx(size * load / (1 - load), rel=1e-9)
+
+
+@pytest.mark.parametrize("rate", [0.6, 0.9, 1.2])
+def test_a_lattice_can_come_from_a_cycle_of_arrival_phases(rate):
+    arrivals = bq.MarkovArrivals(-rate * np.eye(2), {1: [[0, rate], [0, 0]], 2: [[0, 0], [rate, 0]]})
+    check_steady(bq.Queue(arrivals, UNIT, batching=bq.Batching(3)))
+
+
 def test_oracle_matches_the_truncated_geometric_law():
     oracle = Oracle(bq.Queue(bq.Poisson(0.8), UNIT, buffer=4))
     truth = 0.8 ** np.arange(6) / (0.8 ** np.arange(6)).sum()

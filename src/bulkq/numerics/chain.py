@@ -88,8 +88,29 @@ class Chain:
 
     @cached_property
     def period(self) -> int:
-        """The lattice on which distant levels move."""
-        return math.gcd(*self.moves[self.moves[:, HIGH] == ENDLESS, SHIFT].tolist()) or 1
+        """The lattice on which distant levels move: what counts is the shift around each cycle of phases.
+
+        A move that is never repeated, such as the end of a short batch, does not break the lattice.
+        """
+        moves = self.moves[(self.moves[:, HIGH] == ENDLESS) & (self.moves[:, TARGET] != OUT)]
+        if (moves[:, SOURCE] == moves[:, TARGET]).all():
+            classes = np.arange(self.phases)
+        else:
+            from scipy.sparse import csr_array
+            from scipy.sparse.csgraph import connected_components
+
+            links = csr_array((np.ones(len(moves)), (moves[:, SOURCE], moves[:, TARGET])), (self.phases,) * 2)
+            classes = connected_components(links, connection="strong")[1]
+        inner = classes[moves[:, SOURCE]] == classes[moves[:, TARGET]]
+        source, target, shift = moves[inner][:, [SOURCE, TARGET, SHIFT]].T
+        # Give each phase the shift of one path from the first of its class. Every other move closes a cycle.
+        heights, known = np.zeros(self.phases, np.int64), np.zeros(self.phases, bool)
+        known[np.unique(classes, return_index=True)[1]] = True
+        while (fresh := known[source] & ~known[target]).any():
+            heights[target[fresh]], known[target[fresh]] = heights[source[fresh]] + shift[fresh], True
+        periods = np.zeros(self.phases, np.int64)
+        np.gcd.at(periods, classes[source], heights[source] + shift - heights[target])
+        return math.lcm(*periods[periods > 0].tolist())
 
     @cached_property
     def speed(self) -> float:
@@ -108,10 +129,7 @@ class Chain:
 
     def within(self, low: int, high: int = ENDLESS) -> "Chain":
         """The chain that is left as soon as the level is below `low`, or is `high` or more."""
-        first, last = (
-            np.maximum(self.moves[:, LOW], low),
-            np.minimum(self.moves[:, HIGH], high),
-        )
+        first, last = (np.maximum(self.moves[:, LOW], low), np.minimum(self.moves[:, HIGH], high))
         shift = self.moves[:, SHIFT]
         safe_from = np.clip(low - shift, first, last)
         safe_to = np.clip(ENDLESS if high == ENDLESS else high - shift, safe_from, last)
@@ -119,12 +137,7 @@ class Chain:
         parts[:, LOW] = np.concatenate((safe_from, first, safe_to))
         parts[:, HIGH] = np.concatenate((safe_to, safe_from, last))
         parts[len(first) :, TARGET], parts[len(first) :, SHIFT] = OUT, 0
-        whole = replace(
-            self,
-            moves=parts,
-            rates=np.tile(self.rates, 3),
-            restart=None if low else self.restart,
-        )
+        whole = replace(self, moves=parts, rates=np.tile(self.rates, 3), restart=None if low else self.restart)
         return whole.where(parts[:, LOW] < parts[:, HIGH])
 
     def outflow(self, base: int, end: int) -> Floats:
