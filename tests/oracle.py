@@ -217,7 +217,9 @@ def flow(law, generator, time):
     speed = float(-generator.diagonal().min())
     if speed * time == 0:
         return law
-    if speed * time > 1e4:
+    # Each step rounds alike, so thousands of them drift by more than ROUNDING. Doubling does not.
+    closed = abs(generator.sum(axis=1)).max() < 1e-12 * speed
+    if closed and speed * time > max(300, 10 * len(law)):
         return law @ _squared(generator.toarray() / speed + np.eye(len(law)), speed * time)
     stretches = math.ceil(speed * time / 30)
     jumps = speed * time / stretches
@@ -237,7 +239,6 @@ def _squared(step, jumps):
     for count in range(1, 13):
         term = term @ step * (jumps / 2**doublings / count)
         total = total + term
-    assert abs(step.sum(axis=1) - 1).max() < 1e-12, "long horizons need a chain that keeps its mass"
     for _ in range(doublings):
         total = total / total.sum(axis=1, keepdims=True)
         total[total < 1e-100] = 0  # Subnormal numbers are slow.

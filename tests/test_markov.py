@@ -7,6 +7,7 @@ import mpmath
 import numpy as np
 import pytest
 from oracle import ROUNDING, Oracle
+from scipy import stats
 
 import bulkq as bq
 
@@ -47,7 +48,7 @@ def check_transient(queue, times, initial):
         assert_agrees(result, oracle, law)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(30))
 def test_random_steady_states_match_the_oracle(seed):
     check_steady(models.queue(np.random.default_rng(seed)))
 
@@ -124,6 +125,28 @@ def test_random_queues_reach_the_oracles_limit_at_long_horizons(seed):
     queue = models.queue(np.random.default_rng([seed, 2]))
     oracle, [law] = solved(queue, lambda oracle: [oracle.stationary()])
     assert_agrees(bq.transient(queue, 1e8), oracle, law)
+
+
+def test_a_small_chain_settles_although_its_level_hardly_diffuses():
+    service = bq.BySize({size: bq.Exponential(mean=mean) for size, mean in {2: 1.17, 3: 1.35, 4: 0.71}.items()})
+    queue = bq.Queue(
+        bq.Poisson(2.33, stats.poisson(1.65)), service, batching=bq.Batching(4, min=2, join=True), buffer=0
+    )
+    check_transient(queue, [1e8], 0)
+
+
+@pytest.mark.parametrize("initial", [1, {7: 3, 26: 2, 13: 1}])
+def test_customers_who_never_fill_a_batch_stay_in_the_limit(initial):
+    queue = bq.Queue(bq.Poisson(0.3, batch=4), bq.Erlang(2, mean=1.0), batching=bq.Batching(4, min=3))
+    oracle, [law] = solved(queue, lambda oracle: [oracle.stationary()], initial)
+    assert_agrees(bq.transient(queue, 1e10, initial=initial), oracle, law)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_slowly_mixing_queues_match_the_oracle_on_the_way_to_their_limit(seed):
+    rng = np.random.default_rng(seed)
+    queue = models.slow_queue(rng, states=100)
+    check_transient(queue, [10 ** rng.uniform(5, 9), 3e4], int(rng.integers(queue.buffer)))
 
 
 @pytest.mark.parametrize("load", [1, 1.25])

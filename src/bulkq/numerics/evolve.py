@@ -78,9 +78,7 @@ class Evolution:
         """The levels that the law may visit within this time."""
         chain, drift = self.chain, self._walk[0]
         rim = 4 * max(chain.extent) + 32
-        end = max(mass.end, chain.edge if chain.endless else 0) + self._room * (
-            1.1 * self._reach(time, drift) + rim
-        )
+        end = max(mass.end, chain.edge if chain.endless else 0) + self._room * (1.1 * self._reach(time, drift) + rim)
         base = mass.base - self._room * (1.1 * self._reach(time, -drift) + rim)
         end = end if chain.endless else min(end, max(chain.edge, mass.end))
         return 0 if chain.reset else int(max(base, 0)), int(end)
@@ -98,9 +96,7 @@ class Evolution:
         if not self.chain.endless:
             times.append(8 * self.chain.edge**2 / variance)
         if drift < 0 or (drift > 0 and not self.chain.endless):
-            times.append(
-                50 * variance / drift**2 + 2 * (mass.end if drift < 0 else self.chain.edge) / abs(drift)
-            )
+            times.append(50 * variance / drift**2 + 2 * (mass.end if drift < 0 else self.chain.edge) / abs(drift))
         return max(min(times), 200 / self.chain.speed)
 
     def _travel_time(self, mass: Mass, age: float) -> float:
@@ -118,9 +114,7 @@ class Evolution:
         states = (end - base) * self.chain.phases
         if 8 * (states * MOST_VECTORS + rows * (below + above)) > limit("memory") or states > limit("states"):
             return math.inf
-        factoring = (
-            (rows + 100 * self.chain.phases) * (below + 8) * (above / math.sqrt(self.chain.phases) + 4)
-        )
+        factoring = (rows + 100 * self.chain.phases) * (below + 8) * (above / math.sqrt(self.chain.phases) + 4)
         return 50 * states * (200 + below + above) + factoring + 2e7
 
     def _foresee(self, stepper: Stepper, mass: Mass, time: float) -> None:
@@ -132,10 +126,7 @@ class Evolution:
         if self._may_leap:
             spread = Mass(0, np.empty((0, mass.end - mass.base + int(min(growth, 1e15)))))
             span = min(self._travel_time(mass, time), time)
-            cost = min(
-                cost,
-                2 * time / span * self._leap_cost(spread if span < time else mass, span),
-            )
+            cost = min(cost, 2 * time / span * self._leap_cost(spread if span < time else mass, span))
         require("this horizon", _REMEDY, operations=cost, states=growth * self.chain.phases)
 
     def run(self, mass: Mass, times: Floats, age: float = 0.0) -> Iterator[Block]:
@@ -143,19 +134,10 @@ class Evolution:
         chain, last = self.chain, float(times[-1])
         ticks = last * chain.speed + 10
         stepper = Stepper(chain, self.budget / (4 * min(ticks, 1e9)))
-        cheap = (
-            ticks < 1e4 and ticks * len(chain.rates) * (mass.end - mass.base + stepper.rise(ticks)) < _CHEAP
-        )
+        cheap = ticks < 1e4 and ticks * len(chain.rates) * (mass.end - mass.base + stepper.rise(ticks)) < _CHEAP
         if not cheap:
             self._foresee(stepper, mass, last)
-        now, done, error, kind, until, count = (
-            0.0,
-            0,
-            0.0,
-            "bound",
-            last if cheap else 0.0,
-            0,
-        )
+        now, done, error, kind, until, count = (0.0, 0, 0.0, "bound", last if cheap else 0.0, 0)
         while done < len(times):
             block, stop, count = None, until, count + 1
             if now >= until:
@@ -164,9 +146,7 @@ class Evolution:
                     yield from _repeated(rest[0], len(times) - done, error + rest[1])
                     return
                 stop = self._next_stop(mass, times[done:], now, age)
-                stepping = (
-                    (stop - now) * chain.speed * stepper.cost(mass, self._growth(mass, stop - now) * 2 / 3)
-                )
+                stepping = (stop - now) * chain.speed * stepper.cost(mass, self._growth(mass, stop - now) * 2 / 3)
                 if self._may_leap and self._leap_cost(mass, stop - now) < stepping:
                     wanted, gaps = _gaps(times[done:], now, stop)
                     block = self._leap(mass, gaps, max(self.budget - error, 0) / (4 + count / 2))
@@ -180,10 +160,7 @@ class Evolution:
                 if not len(block.values):
                     continue
             reached = min(wanted, len(block.values))
-            error, kind = (
-                error + block.error,
-                "estimate" if block.error_kind == "estimate" else kind,
-            )
+            error, kind = (error + block.error, "estimate" if block.error_kind == "estimate" else kind)
             if reached:
                 yield Block(block.base, block.values[:reached], error, kind)
             finished = len(block.values) == len(gaps) > wanted
@@ -199,7 +176,9 @@ class Evolution:
         """Where the chain ends up, and how near it is now; it can only get nearer. None while it is early."""
         if not self.chain.closed and not self.exact_tails:
             return Mass(0, np.zeros((self.chain.phases, 1))), float(mass.values.sum())
-        if self._settled is None or min(age, 4 * remaining) < self._relaxation(Mass(0, np.empty((0, 0)))) / 2:
+        early = min(age, 4 * remaining) < self._relaxation(Mass(0, np.empty((0, 0)))) / 2
+        # The relaxation time is a guess, and leaps fail when they are far longer than the true one.
+        if self._settled is None or (early and not self._failures):
             return None
         try:
             law, error = self._settled()
@@ -239,13 +218,7 @@ class Evolution:
         return block
 
     def _step(
-        self,
-        stepper: Stepper,
-        mass: Mass,
-        times: Floats,
-        now: float,
-        stop: float,
-        cheap: bool,
+        self, stepper: Stepper, mass: Mass, times: Floats, now: float, stop: float, cheap: bool
     ) -> tuple[int, Floats, Block]:
         speed, tick = self.chain.speed, self.chain.tick
         if cheap:
@@ -270,9 +243,4 @@ def _gaps(times: Floats, now: float, stop: float) -> tuple[int, Floats]:
 
 
 def _repeated(mass: Mass, count: int, error: float) -> Iterator[Block]:
-    yield Block(
-        mass.base,
-        np.broadcast_to(mass.values, (count, *mass.values.shape)),
-        error,
-        "estimate",
-    )
+    yield Block(mass.base, np.broadcast_to(mass.values, (count, *mass.values.shape)), error, "estimate")

@@ -15,15 +15,13 @@ def counts_like(law: LongRun, head: np.ndarray, bounded: bool) -> Counts:
 
 
 class Stationary:
-    """The long run of a stable system."""
+    """The long run of a stable system that begins with so many `present`, fewer than a full batch."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, present: int = 0) -> None:
         self.system = system
-        chain, start = system.chain(), system.start({0: 1.0}).values[:, 0]
+        chain, start = system.chain(), system.start({present: 1.0}).window(0, present + 1).T.ravel()
         self.bounded = not chain.endless
-        self.law = Elimination.of(chain, levels=1).long_run(
-            start, chain.phases, chain.period, 2 * system.edge
-        )
+        self.law = Elimination.of(chain, levels=1).long_run(start, chain.phases, chain.period, 2 * system.edge)
 
     def number(self) -> Counts:
         return counts_like(self.law, self.law.values.sum(axis=1), self.bounded)
@@ -31,10 +29,7 @@ class Stationary:
     def waiting(self) -> Counts:
         values = self.law.values
         serving = self.system.serving(0, len(values)).T.astype(np.int64)
-        head = np.bincount(
-            np.maximum(np.arange(len(values))[:, None] - serving, 0).ravel(),
-            values.ravel(),
-        )
+        head = np.bincount(np.maximum(np.arange(len(values))[:, None] - serving, 0).ravel(), values.ravel())
         # The last counts lack what the geometric tail would add to them.
         complete = len(head) if self.law.decay is None else len(values) - serving.max()
         return counts_like(self.law, head[:complete], self.bounded)
@@ -46,11 +41,7 @@ class Stationary:
         return self.law.average(self.system.departures(0, self.system.edge + 1).T)
 
     def loss(self) -> float:
-        return (
-            min(self.law.average(self.system.refusals(0, len(self.law.values)).T), 1.0)
-            if self.bounded
-            else 0.0
-        )
+        return min(self.law.average(self.system.refusals(0, len(self.law.values)).T), 1.0) if self.bounded else 0.0
 
     def mass(self, tail: float) -> Mass:
         """The law on the levels that hold all but `tail` of it."""
