@@ -32,10 +32,7 @@ def limit(name: str) -> float:
 
 @contextmanager
 def allow(
-    *,
-    states: float | None = None,
-    memory: float | None = None,
-    operations: float | None = None,
+    *, states: float | None = None, memory: float | None = None, operations: float | None = None
 ) -> Iterator[None]:
     """Set the limits on states, bytes of memory and arithmetic operations inside a `with` block."""
     given = {"states": states, "memory": memory, "operations": operations}

@@ -16,8 +16,7 @@ def fit(
     model: ModelFlags,
     *,
     target: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", metavar="FILE", help="Write the model file (.toml) here."),
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the model file (.toml) here.")
     ] = None,
     output: OutputFlags,
 ) -> None:

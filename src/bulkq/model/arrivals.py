@@ -26,23 +26,16 @@ class Schedule:
         if not isinstance(self.rates, Mapping) or not self.rates:
             raise ModelError(f"Schedule takes a table {{start: rate}} that is not empty, not {self.rates!r}")
         rates = sorted(
-            (
-                checks.number(start, "each start in the schedule"),
-                checks.number(rate, f"the schedule's rate at {start}"),
-            )
+            (checks.number(start, "each start in the schedule"), checks.number(rate, f"the schedule's rate at {start}"))
             for start, rate in self.rates.items()
         )
         if rates[0][0] != 0:
-            raise ModelError(
-                f"the schedule starts at {rates[0][0]:g}: give the rate from time 0, even if it is 0"
-            )
+            raise ModelError(f"the schedule starts at {rates[0][0]:g}: give the rate from time 0, even if it is 0")
         checks.settle(self, rates=checks.FrozenDict(rates))
         if self.period is not None:
             period = checks.number(self.period, "the schedule's period", positive=True)
             if period <= rates[-1][0]:
-                raise ModelError(
-                    f"the schedule's period, {period:g}, must exceed its last start, {rates[-1][0]:g}"
-                )
+                raise ModelError(f"the schedule's period, {period:g}, must exceed its last start, {rates[-1][0]:g}")
             checks.settle(self, period=period)
 
     @property
@@ -159,9 +152,7 @@ class MarkovArrivals(Arrivals):
         by_size = isinstance(self.d1, Mapping)
         checks.settle(self, batch=checked_batch(self.batch))
         if by_size and self.batch != 1:
-            raise ModelError(
-                "arrivals d1 gives the batch sizes already: leave out batch, or make d1 one matrix"
-            )
+            raise ModelError("arrivals d1 gives the batch sizes already: leave out batch, or make d1 one matrix")
         matrices = {
             checks.whole(size, "each size in arrivals d1", 1): checks.array(matrix, "arrivals d1", 2)
             for size, matrix in (self.d1 if by_size else {1: self.d1}).items()
@@ -174,16 +165,12 @@ class MarkovArrivals(Arrivals):
         sums = (d0 + bringing).sum(axis=1)
         if (wrong := np.abs(sums) > 1e-8 * np.abs(d0.diagonal())).any():
             row = int(wrong.argmax())
-            raise ModelError(
-                f"each row of arrivals d0 + d1 must sum to 0, but row {row} sums to {sums[row]:.6g}"
-            )
+            raise ModelError(f"each row of arrivals d0 + d1 must sum to 0, but row {row} sums to {sums[row]:.6g}")
         if not bringing.any():
             raise ModelError("arrivals d1 is all zero, so nobody would arrive")
         first = np.arange(len(d0)) == 0
         if not all(checks.reachable(links, first).all() for links in (d0 + bringing, (d0 + bringing).T)):
-            raise ModelError(
-                "arrivals d0 + d1 must link every phase to every other: remove those out of reach"
-            )
+            raise ModelError("arrivals d0 + d1 must link every phase to every other: remove those out of reach")
         frozen = checks.FrozenDict({size: checks.frozen_matrix(matrices[size]) for size in sorted(matrices)})
         checks.settle(self, d0=checks.frozen_matrix(d0), d1=frozen if by_size else frozen[1])
 

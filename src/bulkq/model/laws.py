@@ -85,11 +85,7 @@ class _Gamma(Law):
 
     @cached_property
     def phase_type(self) -> tuple[Floats, Floats]:
-        require(
-            "the Erlang law",
-            "use fewer phases or Deterministic",
-            memory=24 * self.phases**2,
-        )
+        require("the Erlang law", "use fewer phases or Deterministic", memory=24 * self.phases**2)
         rate = getattr(self, "rate", self.phases / self.mean)
         return np.eye(1, self.phases)[0], rate * (np.eye(self.phases, k=1) - np.eye(self.phases))
 
@@ -119,11 +115,7 @@ class Erlang(_Gamma):
 
     def __post_init__(self) -> None:
         phases = checks.whole(self.phases, "service phases", 1)
-        checks.settle(
-            self,
-            phases=phases,
-            mean=checks.number(self.mean, "service mean", positive=True),
-        )
+        checks.settle(self, phases=phases, mean=checks.number(self.mean, "service mean", positive=True))
 
 
 @dataclass(frozen=True)
@@ -175,11 +167,7 @@ class PhaseType(Law):
         return np.asarray(self.phases_at(times).sum(axis=-1))
 
     def pdf(self, times: Any) -> Floats:
-        return np.where(
-            np.less(times, 0),
-            0.0,
-            self.phases_at(times) @ -self.phase_type[1].sum(axis=1),
-        )
+        return np.where(np.less(times, 0), 0.0, self.phases_at(times) @ -self.phase_type[1].sum(axis=1))
 
     def sample(self, generator: np.random.Generator, count: int) -> Floats:
         alpha, moves = self.phase_type
@@ -246,17 +234,9 @@ class Empirical(_Atomic):
         if self.weights is not None:
             weights = checks.array(self.weights, "service weights", 1)
             if len(weights) != len(values):
-                raise ModelError(
-                    f"service has {len(values)} values but {len(weights)} weights: give one for each"
-                )
-            checks.settle(
-                self,
-                weights=tuple(checks.normalised(weights, "service weights").tolist()),
-            )
-        checks.settle(
-            self,
-            mean=checks.number(self.moment(1), "the mean of the service values", positive=True),
-        )
+                raise ModelError(f"service has {len(values)} values but {len(weights)} weights: give one for each")
+            checks.settle(self, weights=tuple(checks.normalised(weights, "service weights").tolist()))
+        checks.settle(self, mean=checks.number(self.moment(1), "the mean of the service values", positive=True))
 
     def __repr__(self) -> str:
         if len(self.values) > 8:
@@ -307,9 +287,7 @@ class ScipyLaw(Law):
         if self.foreign.discrete:
             steps = np.unique(np.ceil(steps))
         times = steps + self.foreign.low + np.floor(self.mean - self.foreign.low) * self.foreign.discrete
-        large = np.flatnonzero(
-            self.foreign.call("pmf" if self.foreign.discrete else "pdf", times) * steps > tail
-        )
+        large = np.flatnonzero(self.foreign.call("pmf" if self.foreign.discrete else "pdf", times) * steps > tail)
         last = large[-1] + 1 if len(large) else 0
         found = float(times[last]) if last < len(times) else math.inf
         return min(max(found, super().reach(max(tail, 1e-12))), self.foreign.high)
@@ -318,12 +296,7 @@ class ScipyLaw(Law):
     def phase_type(self) -> tuple[Floats, Floats] | None:
         name, parameters = self.foreign.spec or ("", {})
         phases = parameters.get("a", 1)
-        if (
-            name in ("expon", "gamma", "erlang")
-            and not self.foreign.low
-            and phases % 1 == 0
-            and phases <= 100
-        ):
+        if name in ("expon", "gamma", "erlang") and not self.foreign.low and phases % 1 == 0 and phases <= 100:
             return Erlang(int(phases), self.mean).phase_type
         return None
 
@@ -365,17 +338,11 @@ class BySize:
 
     def __post_init__(self) -> None:
         if not isinstance(self.table, Mapping) or not self.table:
-            raise ModelError(
-                f"BySize takes a table {{size: time or law}} that is not empty, not {self.table!r}"
-            )
+            raise ModelError(f"BySize takes a table {{size: time or law}} that is not empty, not {self.table!r}")
         table = {}
         for size, entry in self.table.items():
             field = f"the BySize time for size {size}"
-            checked = (
-                checks.number(entry, field, positive=True)
-                if isinstance(entry, Real)
-                else as_law(entry, field)
-            )
+            checked = checks.number(entry, field, positive=True) if isinstance(entry, Real) else as_law(entry, field)
             table[checks.whole(size, "each size in BySize")] = checked
         checks.settle(self, table=checks.FrozenDict(sorted(table.items())))
 
@@ -393,7 +360,5 @@ class BySize:
             )
         low, high = self.law(below), self.law(above)
         if not (isinstance(low, Deterministic) and isinstance(high, Deterministic)):
-            raise ModelError(
-                f"service BySize has no law for size {size}: add it. Only plain times are interpolated"
-            )
+            raise ModelError(f"service BySize has no law for size {size}: add it. Only plain times are interpolated")
         return Deterministic(low.value + (high.value - low.value) * (size - below) / (above - below))

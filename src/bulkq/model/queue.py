@@ -79,15 +79,9 @@ class Queue:
             catastrophe_rate=checks.number(self.catastrophe_rate, "catastrophe_rate"),
         )
         if endless and self.rule.min == 0:
-            raise ModelError(
-                "batching min=0 would start endlessly many empty services: give a number of servers"
-            )
+            raise ModelError("batching min=0 would start endlessly many empty services: give a number of servers")
         rule = self.rule
-        if (
-            self.buffer is not None
-            and rule.timeout is None
-            and self.buffer + self.arrivals.sizes.largest < rule.min
-        ):
+        if self.buffer is not None and rule.timeout is None and self.buffer + self.arrivals.sizes.largest < rule.min:
             raise ModelError(
                 f"a buffer of {self.buffer} can never gather batching min={rule.min} customers, so no service "
                 "would start: raise buffer or lower min"
@@ -188,7 +182,5 @@ def _check_lattice(law: Law, slot: float) -> None:
 
 def checked_queue(queue: Any) -> Queue:
     if not isinstance(queue, Queue):
-        raise ModelError(
-            f"queue must be a bulkq.Queue, not {queue!r}; load(path) reads one from a model file"
-        )
+        raise ModelError(f"queue must be a bulkq.Queue, not {queue!r}; load(path) reads one from a model file")
     return queue

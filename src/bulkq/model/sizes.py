@@ -50,11 +50,7 @@ class Sizes:
     def lumped(self, largest: float) -> Floats:
         """The pmf with every size beyond `largest` counted as `largest`."""
         top = min(largest, self.largest)
-        require(
-            "the law of the batch size",
-            "give it a shorter tail or add a buffer",
-            states=top,
-        )
+        require("the law of the batch size", "give it a shorter tail or add a buffer", states=top)
         pmf = self.pmf(int(top) + 1)
         if top < self.largest:
             pmf[-1] += float(self.sf(top))
@@ -138,9 +134,7 @@ def checked_batch(batch: Any) -> Batch:
     foreign = Foreign(batch, "batch")
     points = getattr(getattr(foreign.source, "dist", None), "xk", [0])
     if not foreign.discrete or foreign.low % 1 or np.any(np.mod(points, 1)):
-        raise ModelError(
-            f"batch must take whole values, but {foreign!r} does not: give a discrete distribution"
-        )
+        raise ModelError(f"batch must take whole values, but {foreign!r} does not: give a discrete distribution")
     sizes = ScipySizes(foreign)
     if not 0 < sizes.mean < math.inf:
         raise ModelError(f"batch must have a finite mean above 0, but that of {foreign!r} is {sizes.mean}")

@@ -30,22 +30,11 @@ def _fill(moves: Ints, rates: Floats, phases: int, below: int, band: Floats, lea
             if target == OUT:
                 leaks[level * phases + source] += rates[move]
             else:
-                band[
-                    level * phases + source,
-                    below + moves[move, 4] * phases + target - source,
-                ] += rates[move]
+                band[level * phases + source, below + moves[move, 4] * phases + target - source] += rates[move]
 
 
 @kernel
-def _reduce(
-    band: Floats,
-    leaks: Floats,
-    below: int,
-    repeat: int,
-    state: int,
-    row: Floats,
-    floor: int,
-) -> float:
+def _reduce(band: Floats, leaks: Floats, below: int, repeat: int, state: int, row: Floats, floor: int) -> float:
     """Pass the entries of `row` on states from `floor` up down to lower states; return what leaks on the way."""
     count, leak = len(band), 0.0
     top = len(row) - 1 if repeat else min(len(row) - 1, count - 1 - state + below)
@@ -64,14 +53,7 @@ def _reduce(
 
 @kernel
 def _eliminate(
-    band: Floats,
-    leaks: Floats,
-    rows: Floats,
-    losses: Floats,
-    below: int,
-    repeat: int,
-    first: int,
-    sweeps: int,
+    band: Floats, leaks: Floats, rows: Floats, losses: Floats, below: int, repeat: int, first: int, sweeps: int
 ) -> float:
     """Reduce `rows`, those of the states from `first`, into `band`. Return the last sweep's largest change."""
     row, change = np.empty(band.shape[1]), 0.0
@@ -98,15 +80,7 @@ def _eliminate(
 
 
 @kernel
-def _descend(
-    band: Floats,
-    below: int,
-    repeat: int,
-    base: int,
-    flow: Floats,
-    start: int,
-    stop: int,
-) -> None:
+def _descend(band: Floats, below: int, repeat: int, base: int, flow: Floats, start: int, stop: int) -> None:
     """Pass the inflow of each state, from stop - 1 down to start, to where it first lands below."""
     count = len(band)
     lap = (base + stop - 1 - count) % repeat if repeat else 0
@@ -116,24 +90,13 @@ def _descend(
         amount = flow[place]
         if abs(amount) > _TINY:
             span = min(below, place)
-            landing, into = (
-                band[state, below - span : below],
-                flow[place - span : place],
-            )
+            landing, into = (band[state, below - span : below], flow[place - span : place])
             for i in range(span):
                 into[i] += amount * landing[i]
 
 
 @kernel
-def _ascend(
-    band: Floats,
-    below: int,
-    repeat: int,
-    base: int,
-    flow: Floats,
-    start: int,
-    stop: int,
-) -> None:
+def _ascend(band: Floats, below: int, repeat: int, base: int, flow: Floats, start: int, stop: int) -> None:
     """Turn the inflow of each state into the time spent there, and pass that on to the states above."""
     count, above, live = len(band), band.shape[1] - below - 1, 0
     lap = (base + start - count) % repeat if repeat else 0
@@ -156,10 +119,7 @@ def _ascend(
             amount /= pivot
         flow[place] = amount
         span = min(above, len(flow) - place - 1)
-        rates, into = (
-            band[state, below + 1 : below + 1 + span],
-            flow[place + 1 : place + 1 + span],
-        )
+        rates, into = (band[state, below + 1 : below + 1 + span], flow[place + 1 : place + 1 + span])
         for i in range(span):
             into[i] += amount * rates[i]
 
@@ -212,41 +172,19 @@ class Elimination:
     """
 
     def __init__(self, band: Floats, leaks: Floats, below: int, repeat: int = 0, kept: int = 0) -> None:
-        self.band, self.leaks, self.below, self.repeat, self.kept = (
-            band,
-            leaks,
-            below,
-            repeat,
-            kept,
-        )
+        self.band, self.leaks, self.below, self.repeat, self.kept = (band, leaks, below, repeat, kept)
         self.above = band.shape[1] - below - 1
         self.error = 0.0
         # A row fills in between its moves up, but only in the phases that moves down can land on.
-        landings = min(
-            1.0,
-            np.count_nonzero(band[-max(repeat, 1) :, :below].any(axis=0)) / max(below, 1) + 0.01,
-        )
+        landings = min(1.0, np.count_nonzero(band[-max(repeat, 1) :, :below].any(axis=0)) / max(below, 1) + 0.01)
         self._row_cost = (self.above * max(landings, 1 / (below + 1)) + 4) * (below + 8) + band.shape[1]
-        require(
-            "eliminating this chain",
-            _REMEDY,
-            operations=self._row_cost * (len(band) + 30 * repeat),
-        )
+        require("eliminating this chain", _REMEDY, operations=self._row_cost * (len(band) + 30 * repeat))
         if repeat:
             self._converge()
         stride = max(int(_SLICE / self._row_cost), 1)
         for stop in range(len(band) - repeat, kept, -stride):
             first = max(stop - stride, kept)
-            _eliminate(
-                band,
-                leaks,
-                band[first:stop],
-                leaks[first:stop],
-                below,
-                repeat,
-                first,
-                1,
-            )
+            _eliminate(band, leaks, band[first:stop], leaks[first:stop], below, repeat, first, 1)
             if first > kept:
                 progress.report("eliminating states", 1 - first / len(band))
 
@@ -255,10 +193,7 @@ class Elimination:
         """The elimination of a chain that also leaks at this rate. Its resets count as leaks."""
         below, above, count = cls.shape(chain, levels)
         require("this chain", _REMEDY, states=count, memory=8 * count * (below + above + 2))
-        band, leaks = (
-            np.zeros((count, below + above + 1)),
-            np.full(count, leak + chain.reset),
-        )
+        band, leaks = (np.zeros((count, below + above + 1)), np.full(count, leak + chain.reset))
         _fill(chain.moves, chain.rates, chain.phases, below, band, leaks)
         return cls(band, leaks, below, chain.phases if chain.endless else 0)
 
@@ -282,16 +217,7 @@ class Elimination:
         cost = self._row_cost * self.repeat
         sweeps, done, best, stalled = 1, 0, math.inf, 0
         while True:
-            change = _eliminate(
-                self.band,
-                self.leaks,
-                rows,
-                losses,
-                self.below,
-                self.repeat,
-                first,
-                sweeps,
-            )
+            change = _eliminate(self.band, self.leaks, rows, losses, self.below, self.repeat, first, sweeps)
             done += sweeps
             stalled = stalled + 1 if change >= best else 0
             if change <= 2 * EPS or (change < 1e-13 and stalled >= 2):
@@ -301,11 +227,7 @@ class Elimination:
             best = min(best, change)
             if losses.any() and done > 200:
                 self._extrapolate(rows, losses)
-            require(
-                "finding the repeating part of this chain",
-                _REMEDY,
-                operations=(cost + 5e3) * done * 4,
-            )
+            require("finding the repeating part of this chain", _REMEDY, operations=(cost + 5e3) * done * 4)
             sweeps = max(1, min(done // 4, int(_SLICE / cost), 256))
             progress.report("eliminating states")
 
@@ -324,24 +246,13 @@ class Elimination:
             leap = points[2] + later * (min(ratio / (1 - ratio), room) if ratio < 1 else room)
             if (leap >= 0).all():
                 leap /= np.maximum(leap.sum(axis=1, keepdims=True), _TINY)
-                self.band[first:, : self.below], self.leaks[first:] = (
-                    leap[:, :-1],
-                    leap[:, -1],
-                )
+                self.band[first:, : self.below], self.leaks[first:] = (leap[:, :-1], leap[:, -1])
 
     def _sweep(self, sweep: Callable[..., None], base: int, flow: Floats, start: int, stop: int) -> None:
         stride = max(int(_SLICE / (self.band.shape[1] + 8)), 1)
         starts = range(start, stop, stride)
         for first in reversed(starts) if sweep is _descend else starts:
-            sweep(
-                self.band,
-                self.below,
-                self.repeat,
-                base,
-                flow,
-                first,
-                min(first + stride, stop),
-            )
+            sweep(self.band, self.below, self.repeat, base, flow, first, min(first + stride, stop))
 
     def occupy(self, flow: Floats, base: int = 0) -> Floats:
         """The time spent in each state before leaking, given the inflow to the states from `base`; in place."""
@@ -353,15 +264,7 @@ class Elimination:
         """The rates among the kept states of the chain that is watched only while in them."""
         matrix = np.zeros((self.kept, self.kept + self.band.shape[1]))
         for state in range(self.kept):
-            _reduce(
-                self.band,
-                self.leaks,
-                self.below,
-                self.repeat,
-                state,
-                self.band[state],
-                self.kept,
-            )
+            _reduce(self.band, self.leaks, self.below, self.repeat, state, self.band[state], self.kept)
             matrix[state, state : state + self.band.shape[1]] = self.band[state]
         return matrix[:, self.below : self.below + self.kept]
 
@@ -378,18 +281,13 @@ class Elimination:
                 rates = self.band[state, self.below + self.kept - state :]
                 flow[self.kept : self.kept + len(rates)] += start[state] * rates
         else:
-            flow *= (
-                self.band[:, self.below].max() or 1.0
-            )  # So that the unit of time moves nothing out of range.
+            flow *= self.band[:, self.below].max() or 1.0  # So that the unit of time moves nothing out of range.
             self._sweep(_descend, 0, flow, 0, len(start))
         self._sweep(_ascend, 0, flow, self.kept, len(self.band))
         if self.repeat:
             return self._tail(flow, phases, period, margin)
         values = flow[: len(self.band)].reshape(-1, phases)
-        return LongRun(
-            values / values.sum(),
-            EPS * (16 + 2 * math.sqrt(self.band.size) + len(values) / 4),
-        )
+        return LongRun(values / values.sum(), EPS * (16 + 2 * math.sqrt(self.band.size) + len(values) / 4))
 
     def _tail(self, flow: Floats, phases: int, period: int, margin: int) -> LongRun:
         """Carry on up the levels until the law has turned geometric, or has all but vanished."""
@@ -399,12 +297,7 @@ class Elimination:
         while True:
             done, levels = levels, levels + max(2 * span, levels // 2)
             size = levels * phases
-            require(
-                "the tail of this law",
-                _REMEDY,
-                states=size,
-                operations=size * (self.above + 8),
-            )
+            require("the tail of this law", _REMEDY, states=size, operations=size * (self.above + 8))
             flow = np.concatenate((flow, np.zeros(size - done * phases)))
             self._sweep(_ascend, 0, flow, done * phases, size)
             values = flow[:size].reshape(-1, phases)
@@ -413,10 +306,7 @@ class Elimination:
             total, first, last = values.sum(), early.sum(), late.sum()
             rounding = EPS * (16 + math.sqrt(size)) + self.error
             if last <= NEGLIGIBLE * total:
-                return LongRun(
-                    values / total,
-                    rounding + 2 * EPS * self._amplification(values / total),
-                )
+                return LongRun(values / total, rounding + 2 * EPS * self._amplification(values / total))
             if last >= first:
                 continue
             decay = math.log(last / first) / gap
@@ -427,9 +317,7 @@ class Elimination:
             if misfit <= noise and drift <= max(1e-13 * -decay, noise / gap):
                 total += LongRun(values, 0.0, decay, period).beyond().sum()
                 law = LongRun(values / total, 0.0, decay, period)
-                amplified = (2 * EPS + self.error) * self._amplification(
-                    law.values, float(law.beyond().sum())
-                )
+                amplified = (2 * EPS + self.error) * self._amplification(law.values, float(law.beyond().sum()))
                 error = rounding + amplified + float(law.beyond().sum()) * min(doubt, drift / -decay)
                 return LongRun(law.values, error, decay, period)
 
@@ -438,9 +326,7 @@ class Elimination:
         first = len(self.band) - self.repeat
         fresh = np.zeros(first + self.band.shape[1] + self.repeat)
         for state in range(max(first - self.above, 0), first):
-            fresh[state + 1 : state + 1 + self.above] += (
-                values.flat[state] * self.band[state, self.below + 1 :]
-            )
+            fresh[state + 1 : state + 1 + self.above] += values.flat[state] * self.band[state, self.below + 1 :]
         pivots = self.band[first:, self.below]
         tail = values[first // self.repeat :].sum(axis=0)
         leaving = float(tail @ pivots) * (1 + beyond / (tail.sum() or 1.0))

@@ -33,9 +33,6 @@ def flow(start: Floats, generator: Floats, times: Floats) -> Floats:
         chosen = np.flatnonzero(odd)
         rows[chosen] = rows[chosen] @ change + (0.0 if decayed else rows[chosen])
         if not decayed and np.abs(whole := change + np.eye(len(start))).sum(axis=1).max() < 0.5:
-            decayed, change = (
-                True,
-                whole,
-            )  # No slow mode is left, and tiny values now need expm itself.
+            decayed, change = (True, whole)  # No slow mode is left, and tiny values now need expm itself.
         change = change @ change + (0.0 if decayed else 2 * change)
     return np.asarray(rows)

@@ -48,10 +48,7 @@ def leap(chain: Chain, mass: Mass, gaps: Floats, base: int, end: int, budget: fl
     resolvent = Resolvent(chain, rate, base, end)
     start = mass.window(base, end).T.ravel()
     scale = float(np.linalg.norm(start))
-    basis, hessenberg = (
-        np.empty((MOST_VECTORS + 1, len(start))),
-        np.zeros((MOST_VECTORS, MOST_VECTORS + 1)),
-    )
+    basis, hessenberg = (np.empty((MOST_VECTORS + 1, len(start))), np.zeros((MOST_VECTORS, MOST_VECTORS + 1)))
     basis[0] = start / scale
     probes = np.append(gaps[np.unique(np.linspace(0, len(gaps) - 1, 5).astype(int))], gaps[-1] / 2)
     previous, check, best = np.zeros((len(probes), 0)), 20, np.inf
@@ -91,10 +88,7 @@ def leap(chain: Chain, mass: Mass, gaps: Floats, base: int, end: int, budget: fl
         if exhausted or (best < 1e3 * budget and error > 10 * best):
             break
         best = min(best, error)
-        previous, check = (
-            weights,
-            size + (10 if error > 1e4 * budget else 4) + size // 16,
-        )
+        previous, check = (weights, size + (10 if error > 1e4 * budget else 4) + size // 16)
     return None
 
 

@@ -75,10 +75,7 @@ def _run(
         work[2, i] = max(1 - work[2, i], 0.0)
     for phase in range(phases):
         for side in range(2):
-            spans[side, phase, 0], spans[side, phase, 1] = (
-                phase * width,
-                (phase + 1) * width,
-            )
+            spans[side, phase, 0], spans[side, phase, 1] = (phase * width, (phase + 1) * width)
     resetting = False
     for phase in range(phases):
         resetting = resetting or resets[phase] > 0
@@ -135,10 +132,7 @@ def _run(
                 high = min(moves[move, 3] - base + source * width, spans[now, source, 1])
                 if low >= high or target == OUT:
                     continue
-                into, chance = (
-                    low + (target - source) * width + moves[move, 4],
-                    chances[move],
-                )
+                into, chance = (low + (target - source) * width + moves[move, 4], chances[move])
                 if into < target * width or into + high - low > (target + 1) * width:
                     return done, steps, dropped
                 for i in range(np.uint64(high - low)):
@@ -158,10 +152,7 @@ def _run(
         for i in range(len(x)):
             x[i] = out[done - 1, i]
         for phase in range(phases):
-            spans[now, phase, 0], spans[now, phase, 1] = (
-                phase * width,
-                (phase + 1) * width,
-            )
+            spans[now, phase, 0], spans[now, phase, 1] = (phase * width, (phase + 1) * width)
     return done, steps, dropped
 
 
@@ -192,34 +183,15 @@ class Stepper:
         chain = self.chain
         ticks = np.round(gaps * self.speed) if chain.tick else gaps * self.speed
         size = chain.phases * (end - base)
-        require(
-            "this backlog",
-            "ask for an earlier time or add a buffer",
-            states=size,
-            memory=32 * size,
-        )
+        require("this backlog", "ask for an earlier time or add a buffer", states=size, memory=32 * size)
         work, out = np.zeros((3, size)), np.zeros((len(gaps), size))
         work[0], work[2] = mass.window(base, end).ravel(), self.reset
         cut = 0.0 if chain.tick else self.spare * max(ticks[-1] * _GROUP / max(len(gaps), _GROUP), 0.1) / 4
         floor = self.spare / (chain.phases * (sum(chain.extent) + 1))
         weights = np.empty((_GROUP, int(ticks[-1] + 20 * math.sqrt(ticks[-1]) + 100)))
-        spans, ranges = (
-            np.empty((2, chain.phases, 2), np.int64),
-            np.empty((_GROUP, 2), np.int64),
-        )
+        spans, ranges = (np.empty((2, chain.phases, 2), np.int64), np.empty((_GROUP, 2), np.int64))
         done, steps, dropped = _run(
-            chain.moves,
-            self.chances,
-            self.resets,
-            base,
-            ticks,
-            cut,
-            floor,
-            work,
-            spans,
-            weights,
-            ranges,
-            out,
+            chain.moves, self.chances, self.resets, base, ticks, cut, floor, work, spans, weights, ranges, out
         )
         if done < len(gaps):
             self._room *= 2
@@ -241,10 +213,6 @@ class Stepper:
 
     def rise(self, ticks: float) -> float:
         """About the most that the level could climb in this many ticks if it never fell."""
-        shifts = np.where(
-            self.chain.moves[:, TARGET] == OUT,
-            0,
-            np.maximum(self.chain.moves[:, SHIFT], 0),
-        )
+        shifts = np.where(self.chain.moves[:, TARGET] == OUT, 0, np.maximum(self.chain.moves[:, SHIFT], 0))
         weights = self.chances * shifts * (self.chain.moves[:, 3] >= self.chain.edge - self.chain.extent[1])
         return float(weights.sum() * ticks + 8 * math.sqrt(weights @ shifts * ticks)) / self.chain.phases

@@ -26,9 +26,7 @@ def render(report: Report, style: str) -> str:
         axes = dict.fromkeys(answer.axis for answer in report.answers if answer.axis)
         return csv_text(
             [
-                {"question": answer.question, **axes, "load": report.queue.load}
-                | _flat(point)
-                | _accuracy(answer)
+                {"question": answer.question, **axes, "load": report.queue.load} | _flat(point) | _accuracy(answer)
                 for answer in report.answers
                 for point in answer.points
             ]

@@ -47,8 +47,6 @@ def save_figure(figure: Figure, path: Path) -> None:
 def _label_seconds(ax: Axes, end: float) -> None:
     """Put the ticks of an axis in seconds at round values of a unit that suits its length."""
     unit, size = next((pair for pair in _UNITS if end >= 3 * pair[1]), _UNITS[-1])
-    marks = [
-        mark for mark in MaxNLocator(8, steps=[1, 2, 5]).tick_values(0, end / size) if 0 <= mark <= end / size
-    ]
+    marks = [mark for mark in MaxNLocator(8, steps=[1, 2, 5]).tick_values(0, end / size) if 0 <= mark <= end / size]
     ax.set_xticks([mark * size for mark in marks], [f"{mark:g}" for mark in marks])
     ax.set_xlabel(f"time ({unit})")

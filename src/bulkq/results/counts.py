@@ -32,12 +32,7 @@ class Counts(Distribution):
         beyond: float = 0.0,
         bounded: bool = False,
     ) -> None:
-        self.head, self.start, self.decay, self.period = (
-            np.maximum(head, 0.0),
-            int(start),
-            decay,
-            period,
-        )
+        self.head, self.start, self.decay, self.period = (np.maximum(head, 0.0), int(start), decay, period)
         self.error, self.error_kind, self.bounded = float(error), error_kind, bounded
         self.beyond = beyond if decay is None else self.head[-period:].sum() / math.expm1(-decay * period)
 
@@ -69,11 +64,7 @@ class Counts(Distribution):
 
     def _density(self, points: Floats) -> Floats:
         places, factors = self._fold(points)
-        return np.where(
-            (places >= 0) & (points == np.floor(points)),
-            self.head[places] * factors,
-            0.0,
-        )
+        return np.where((places >= 0) & (points == np.floor(points)), self.head[places] * factors, 0.0)
 
     def _sf(self, points: Floats) -> Floats:
         places, factors = self._fold(points)
@@ -81,11 +72,7 @@ class Counts(Distribution):
 
     def _cdf(self, points: Floats) -> Floats:
         places, factors = self._fold(points)
-        return np.where(
-            factors == 1,
-            self._heads[places + 1],
-            np.maximum(1 - self._sf(points), self._heads[-1]),
-        )
+        return np.where(factors == 1, self._heads[places + 1], np.maximum(1 - self._sf(points), self._heads[-1]))
 
     def _quantiles(self, places: Ints, tails: Floats) -> Floats:
         """Finish a search of the head, whose misses lie in the tail where the sf falls to `tails`."""
@@ -154,9 +141,7 @@ class GrowingCounts(Distribution):
 
     def _covering(self, points: Floats) -> Counts:
         last = points[np.isfinite(points)].max(initial=0)
-        while len(self._known.head) <= last and not (
-            self._spent() and last > 4 * len(self._known.head) + 1e4
-        ):
+        while len(self._known.head) <= last and not (self._spent() and last > 4 * len(self._known.head) + 1e4):
             self._grow(min(last + 1, 16 * len(self._known.head) + 1024))
         return self._known
 
@@ -193,25 +178,10 @@ class CountRows(Stack):
     """Laws of a count at several times, as the rows of one array. Row i begins at `starts[i]`."""
 
     def __init__(
-        self,
-        rows: Floats,
-        starts: Ints,
-        errors: Floats,
-        error_kind: str,
-        axis: Floats,
-        label: str = "time",
+        self, rows: Floats, starts: Ints, errors: Floats, error_kind: str, axis: Floats, label: str = "time"
     ) -> None:
-        super().__init__(
-            lambda i: Counts(rows[i], errors[i], error_kind, start=starts[i]),
-            axis,
-            label,
-        )
-        self._rows, self._starts, self._errors, self._kind = (
-            rows,
-            starts,
-            errors,
-            error_kind,
-        )
+        super().__init__(lambda i: Counts(rows[i], errors[i], error_kind, start=starts[i]), axis, label)
+        self._rows, self._starts, self._errors, self._kind = (rows, starts, errors, error_kind)
 
     @property
     def error(self) -> float:
@@ -222,11 +192,7 @@ class CountRows(Stack):
         return self._kind
 
     def take(self, order: Ints) -> "CountRows":
-        rows, starts, errors = (
-            self._rows[order],
-            self._starts[order],
-            self._errors[order],
-        )
+        rows, starts, errors = (self._rows[order], self._starts[order], self._errors[order])
         return CountRows(rows, starts, errors, self._kind, self.axis[order], self.label)
 
     def pmf(self, k: Any) -> Floats:

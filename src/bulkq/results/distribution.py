@@ -30,9 +30,7 @@ def _shaped(function: Callable[[Floats], Floats], points: Floats) -> Any:
 def _levels(values: Any) -> Floats:
     levels = as_points(values)
     if (wrong := (levels < 0) | (levels > 1)).any():
-        raise ModelError(
-            f"a probability lies between 0 and 1, not at {levels[wrong][0]:g}: write p99 as 0.99"
-        )
+        raise ModelError(f"a probability lies between 0 and 1, not at {levels[wrong][0]:g}: write p99 as 0.99")
     return levels
 
 
@@ -109,9 +107,7 @@ class Distribution:
 
     def __repr__(self) -> str:
         kind = "count" if self.discrete else "duration"
-        return (
-            f"<distribution of a {kind}: mean {self.mean():.6g}, error {self.error:.1e} ({self.error_kind})>"
-        )
+        return f"<distribution of a {kind}: mean {self.mean():.6g}, error {self.error:.1e} ({self.error_kind})>"
 
 
 class Stack:

@@ -31,13 +31,7 @@ class Result:
         times: Any = None,
         n: Any = None,
     ) -> None:
-        self.question, self.queue, self.method, self.times, self.n = (
-            question,
-            queue,
-            method,
-            times,
-            n,
-        )
+        self.question, self.queue, self.method, self.times, self.n = (question, queue, method, times, n)
         self.error, self.error_kind = float(error), error_kind
         self.fields = tuple(makers)
         self._makers, self._refusals = makers, refusals or {}
@@ -48,9 +42,7 @@ class Result:
         if name in self._refusals:
             raise UnsupportedError(self._refusals[name])
         if name not in self._makers:
-            raise AttributeError(
-                f"a {self.question} result has no field {name!r}; it has {', '.join(self.fields)}"
-            )
+            raise AttributeError(f"a {self.question} result has no field {name!r}; it has {', '.join(self.fields)}")
         value = self._makers[name]()
         if isinstance(value, Distribution | Stack) and value.discrete and value.error > self.error:
             self.error, self.error_kind = value.error, value.error_kind
@@ -73,9 +65,7 @@ class Result:
         index = range(len(self))[index]
 
         def maker(name: str) -> Callable[[], Any]:
-            return lambda: (
-                value.item() if isinstance(value := getattr(self, name)[index], np.generic) else value
-            )
+            return lambda: value.item() if isinstance(value := getattr(self, name)[index], np.generic) else value
 
         return Result(
             self.question,

@@ -25,27 +25,14 @@ def _ask(queue: Queue, tol: float | None, initial: Any = 0) -> Ask:
     return Ask(tol=None if tol is None else _fraction(tol, "tol"), initial=counts)
 
 
-def _along(
-    question: str,
-    queue: Queue,
-    ask: Ask,
-    method: str,
-    name: str,
-    points: Floats,
-    single: bool,
-) -> Result:
+def _along(question: str, queue: Queue, ask: Ask, method: str, name: str, points: Floats, single: bool) -> Result:
     """Answer at the distinct points in ascending order, and hand the answers back in the order given."""
     if (points[1:] > points[:-1]).all():
         result = answer(question, queue, replace(ask, axis=points), method, axis={name: points})
     else:
         axis, order = np.unique(points, return_inverse=True)
         result = answer(
-            question,
-            queue,
-            replace(ask, axis=axis),
-            method,
-            lambda value: value.take(order),
-            axis={name: points},
+            question, queue, replace(ask, axis=axis), method, lambda value: value.take(order), axis={name: points}
         )
     return result[0] if single else result
 
@@ -81,8 +68,5 @@ def transient(
     The fields are `number`, `waiting`, `utilization` and `throughput`; and the `loss`, `wait` and `batch_wait`
     of a batch that arrives at that time. With `tail=1e-30`, probabilities that small keep six digits too.
     """
-    ask = replace(
-        _ask(queue, tol, initial),
-        tail=None if tail is None else _fraction(tail, "tail"),
-    )
+    ask = replace(_ask(queue, tol, initial), tail=None if tail is None else _fraction(tail, "tail"))
     return _along("transient", queue, ask, method, "times", *_points(times, "times"))

@@ -24,15 +24,7 @@ FIELDS = {
         *("number", "waiting", "utilization", "throughput", "loss"),
         *("wait", "batch_wait", "sojourn", "served_batch", "at_service_start"),
     ),
-    "transient": (
-        "number",
-        "waiting",
-        "utilization",
-        "throughput",
-        "loss",
-        "wait",
-        "batch_wait",
-    ),
+    "transient": ("number", "waiting", "utilization", "throughput", "loss", "wait", "batch_wait"),
 }
 
 
@@ -91,10 +83,7 @@ class Method:
 @cache
 def methods(question: str) -> list[Method]:
     """The methods for a question, by name."""
-    modules = [
-        import_module(f"{_package.__name__}.{found.name}")
-        for found in pkgutil.iter_modules(_package.__path__)
-    ]
+    modules = [import_module(f"{_package.__name__}.{found.name}") for found in pkgutil.iter_modules(_package.__path__)]
     offered = [method for module in modules for method in module.METHODS if method.question == question]
     return sorted(offered, key=lambda method: method.name)
 
@@ -102,9 +91,7 @@ def methods(question: str) -> list[Method]:
 def candidates(question: str, queue: Queue, ask: Ask, name: str) -> list[Method]:
     """The methods to try, in order. There is at least one."""
     known = methods(question)
-    named = [
-        method for method in known if (method.rank is not None if name == "auto" else method.name == name)
-    ]
+    named = [method for method in known if (method.rank is not None if name == "auto" else method.name == name)]
     if not named:
         names = ["auto", *dict.fromkeys(method.name for method in known)]
         hint = "".join(f" (did you mean {near!r}?)" for near in get_close_matches(str(name), names, 1))
@@ -185,9 +172,7 @@ def answer(
         if options := [option for option, lacks in lacking if name in option.fields and name not in lacks]:
             makers[name] = partial(make, name, options)
         else:
-            why = next(
-                (lacks[name] for _, lacks in lacking if name in lacks), f"method {lead.name!r} lacks it"
-            )
+            why = next((lacks[name] for _, lacks in lacking if name in lacks), f"method {lead.name!r} lacks it")
             refusals[name] = f"{name} has no numerical method here ({why}): use simulate()"
     error, kind = solution.error, solution.error_kind
     return Result(question, queue, lead.name, error, kind, makers, refusals=refusals, **(axis or {}))

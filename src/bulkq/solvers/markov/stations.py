@@ -76,11 +76,7 @@ class Servers(Station):
         self.servers, self.law = int(queue.servers), Phases(queue.law())
         self.phases = math.comb(self.servers + self.law.count - 1, self.servers)
         remedy = "use fewer servers or phases, or try simulate()"
-        require(
-            "this many servers",
-            remedy,
-            states=40 * self.phases * (self.servers + self.phases),
-        )
+        require("this many servers", remedy, states=40 * self.phases * (self.servers + self.phases))
         self.edge = self.servers + (self.phases > 1)
         self.idle_below = self.servers if self.phases > 1 else 0
         self.busy_from = dict.fromkeys(range(self.phases), self.idle_below)
@@ -116,12 +112,7 @@ class Servers(Station):
                 place, count = crew.index(phase), crew.count(phase)
                 others = crew[:place] + crew[place + 1 :]
                 for to, rate in self.law.steps[phase]:
-                    yield (
-                        number,
-                        0,
-                        self._index(busy)[tuple(sorted((*others, to)))],
-                        count * rate,
-                    )
+                    yield (number, 0, self._index(busy)[tuple(sorted((*others, to)))], count * rate)
                 if self.law.exits[phase]:
                     for after, chance in self._start(others, int(level > busy)):
                         yield number, 1, after, count * self.law.exits[phase] * chance
@@ -162,11 +153,7 @@ class BatchServer(Station):
         """Each size that can be in service at this level, with its first phase and its law."""
         most = min(level, self.rule.max) - self.sizes.start
         for slot in range(max(most, 0) if self.rule.join else 0, most + 1):
-            yield (
-                self.sizes[slot],
-                self._first[0 if self.rule.join else slot],
-                self._laws[slot],
-            )
+            yield (self.sizes[slot], self._first[0 if self.rule.join else slot], self._laws[slot])
 
     def states(self, level: int) -> range:
         if level < self.rule.min:

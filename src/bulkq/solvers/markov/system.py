@@ -37,11 +37,7 @@ class Stream:
             reach = max(sizes.reach(max(tail, 1e-22)), 5000)
         cut = min(reach, max(room + 1, 5000))
         pmf = sizes.lumped(cut)
-        return cls(
-            rates,
-            pmf,
-            max(sizes.mean - float(pmf @ np.arange(len(pmf))), 0.0) if cut < reach else 0.0,
-        )
+        return cls(rates, pmf, max(sizes.mean - float(pmf @ np.arange(len(pmf))), 0.0) if cut < reach else 0.0)
 
     def refused(self, whole: bool) -> Floats:
         """The mean number refused from one batch, by the room there is; the last entry holds for more room."""
@@ -70,12 +66,7 @@ class Rows:
 
     def table(self) -> Table:
         if self._single or not self._tables:
-            self._tables.append(
-                (
-                    np.array(self._single, np.int64).reshape(-1, 5),
-                    np.array(self._single_rates),
-                )
-            )
+            self._tables.append((np.array(self._single, np.int64).reshape(-1, 5), np.array(self._single_rates)))
         return joined(*self._tables)
 
 
@@ -113,11 +104,7 @@ class System:
         if self.modes == 1:
             return moves, rates * modes[0, 0]
         before, after = np.nonzero(modes)
-        require(
-            "this model",
-            "use fewer phases or smaller batches",
-            memory=100 * len(moves) * len(before),
-        )
+        require("this model", "use fewer phases or smaller batches", memory=100 * len(moves) * len(before))
         paired = np.repeat(moves, len(before), axis=0)
         paired[:, SOURCE] = paired[:, SOURCE] * self.modes + np.tile(before, len(moves))
         paired[:, TARGET] = paired[:, TARGET] * self.modes + np.tile(after, len(moves))
@@ -163,11 +150,7 @@ class System:
         if queue.buffer is None:
             return sizes
         totals = level + sizes
-        serving = np.where(
-            totals >= queue.rule.min,
-            np.minimum(totals, queue.servers * queue.rule.max),
-            0,
-        )
+        serving = np.where(totals >= queue.rule.min, np.minimum(totals, queue.servers * queue.rule.max), 0)
         excess = np.maximum(totals - serving - queue.buffer, 0)
         return np.where(excess > 0, 0, sizes) if queue.admission == "whole" else sizes - excess
 
@@ -190,38 +173,17 @@ class System:
         for phase, low in self.station.busy_from.items():
             cap = self._caps[phase]
             fits = sizes <= cap - low
-            rows.extend(
-                chances[fits],
-                phase,
-                phase,
-                low,
-                cap + 1 - sizes[fits] if finite else ENDLESS,
-                sizes[fits],
-            )
+            rows.extend(chances[fits], phase, phase, low, cap + 1 - sizes[fits] if finite else ENDLESS, sizes[fits])
             if finite:
                 rooms = np.arange(min(len(pmf) - 1, cap - low + 1))
                 taken = 0 if self.queue.admission == "whole" else rooms
-                rows.extend(
-                    tail_sums(pmf)[rooms + 1],
-                    phase,
-                    phase,
-                    cap - rooms,
-                    cap - rooms + 1,
-                    taken,
-                )
+                rows.extend(tail_sums(pmf)[rooms + 1], phase, phase, cap - rooms, cap - rooms + 1, taken)
         for level, phase in self.idle_states():
             entering = np.bincount(self.admitted(level, sizes), chances).astype(float)
             taken = np.flatnonzero(entering)
             for run, outcomes in self.joins(level, phase, taken):
                 for target, chance in outcomes:
-                    rows.extend(
-                        entering[taken[run]] * chance,
-                        phase,
-                        target,
-                        level,
-                        level + 1,
-                        taken[run],
-                    )
+                    rows.extend(entering[taken[run]] * chance, phase, target, level, level + 1, taken[run])
         return rows.table()
 
     @cached_property
@@ -240,21 +202,12 @@ class System:
         """The chain of these moves and the catastrophes."""
         rate = self.queue.catastrophe_rate
         # Catastrophes are blind to the arrival phase, so they find it in its stationary law.
-        return Chain(
-            self.phases,
-            *table,
-            rate,
-            self.start({0: 1.0}).values[:, 0] if rate else None,
-        )
+        return Chain(self.phases, *table, rate, self.start({0: 1.0}).values[:, 0] if rate else None)
 
     def start(self, counts: Mapping[int, float]) -> Mass:
         """The law at time 0, when services that can start have done so."""
         base, width = min(counts), max(counts) - min(counts) + 1
-        require(
-            "this initial law",
-            "give counts that lie closer together",
-            states=width * self.phases,
-        )
+        require("this initial law", "give counts that lie closer together", states=width * self.phases)
         values = np.zeros((self.station.phases, self.modes, width))
         for count, weight in counts.items():
             for phase, chance in self.station.begin(count):
@@ -263,11 +216,7 @@ class System:
 
     def _profile(self, table: Floats, base: int, end: int) -> Floats:
         """A table by [level up to the edge, station phase], as [phase, level - base]."""
-        return np.repeat(
-            table[np.minimum(np.arange(base, end), len(table) - 1)].T,
-            self.modes,
-            axis=0,
-        )
+        return np.repeat(table[np.minimum(np.arange(base, end), len(table) - 1)].T, self.modes, axis=0)
 
     def serving(self, base: int, end: int) -> Floats:
         """The customers in service in each state of these levels."""
@@ -296,11 +245,7 @@ class System:
             lost = stream.refused(self.queue.admission == "whole").take(rooms, mode="clip")
             for level, phase in self.idle_states():
                 if base <= level < end:
-                    lost[phase, level - base] = (
-                        stream.pmf @ (sizes - self.admitted(level, sizes)) + stream.shortfall
-                    )
+                    lost[phase, level - base] = stream.pmf @ (sizes - self.admitted(level, sizes)) + stream.shortfall
             total += lost[:, None, :] * speeds[:, None]
-            offered += float(self.queue.arrivals.phase_law @ speeds) * (
-                float(stream.pmf @ sizes) + stream.shortfall
-            )
+            offered += float(self.queue.arrivals.phase_law @ speeds) * (float(stream.pmf @ sizes) + stream.shortfall)
         return total.reshape(self.phases, -1) / offered

@@ -16,9 +16,7 @@ _AVERAGES = ("number", "waiting", "utilization", "throughput", "loss")
 
 def _steady_obstacle(queue: Queue, ask: Ask) -> str | None:
     return (
-        "the arrival rate follows a schedule, which transient() can follow"
-        if queue.schedule
-        else scope.obstacle(queue)
+        "the arrival rate follows a schedule, which transient() can follow" if queue.schedule else scope.obstacle(queue)
     )
 
 
@@ -35,14 +33,7 @@ def _transient(queue: Queue, ask: Ask) -> Solution:
     peak = max(queue.schedule.rates.values()) if queue.schedule else queue.arrivals.batch_rate
     cut = budget / (1e3 * (peak * ask.axis[-1] + 1))  # So that a batch past the cut hardly ever comes.
     system = scope.system(queue, cut)
-    blocks = partial(
-        follow,
-        system,
-        system.start(ask.initial),
-        ask.axis,
-        budget,
-        exact_tails=ask.tail is not None,
-    )
+    blocks = partial(follow, system, system.start(ask.initial), ask.axis, budget, exact_tails=ask.tail is not None)
     course = Course(system, blocks, ask.axis, "time", budget / 1e3)
     makers: Makers = {
         "number": lambda: course.number,
@@ -56,12 +47,5 @@ def _transient(queue: Queue, ask: Ask) -> Solution:
 
 METHODS = [
     Method("markov", "steady", _AVERAGES, _steady_obstacle, _steady, rank=30),
-    Method(
-        "markov",
-        "transient",
-        _AVERAGES,
-        lambda queue, ask: scope.obstacle(queue),
-        _transient,
-        rank=30,
-    ),
+    Method("markov", "transient", _AVERAGES, lambda queue, ask: scope.obstacle(queue), _transient, rank=30),
 ]
