@@ -30,6 +30,10 @@ _EXPORTS = {
     "read_log": "logs",
     "load": "model.file",
     "save": "model.file",
+    "at_arrival": "solvers.questions",
+    "busy_period": "solvers.questions",
+    "first_passage": "solvers.questions",
+    "settling_time": "solvers.questions",
     "steady": "solvers.questions",
     "transient": "solvers.questions",
 }

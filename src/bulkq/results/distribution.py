@@ -43,6 +43,7 @@ class Distribution:
 
     error: float
     error_kind: str
+    method: str  # Only on a distribution that is a whole answer.
     mass: float = 1.0
     discrete: bool = False
 

@@ -87,3 +87,16 @@ class Result:
             f"<{self.question} result by {self.method}, error {self.error:.1e} ({self.error_kind}): "
             f"{', '.join(self.fields)}>"
         )
+
+
+class Figure(float):
+    """A number that is a whole answer, so it also has `method`, `error` and `error_kind`."""
+
+    method: str
+    error: float
+    error_kind: str
+
+    def __new__(cls, value: float, method: str = "", error: float = 0.0, error_kind: str = "estimate") -> "Figure":
+        figure = super().__new__(cls, value)
+        figure.method, figure.error, figure.error_kind = method, error, error_kind
+        return figure

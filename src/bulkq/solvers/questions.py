@@ -9,7 +9,8 @@ from bulkq.errors import ModelError
 from bulkq.model import checks
 from bulkq.model.queue import Queue, checked_queue
 from bulkq.numerics.arrays import Floats
-from bulkq.results.record import Result
+from bulkq.results.distribution import Distribution
+from bulkq.results.record import Figure, Result
 from bulkq.solvers.registry import Ask, answer
 
 
@@ -70,3 +71,46 @@ def transient(
     """
     ask = replace(_ask(queue, tol, initial), tail=None if tail is None else _fraction(tail, "tail"))
     return _along("transient", queue, ask, method, "times", *_points(times, "times"))
+
+
+def at_arrival(
+    queue: Queue, n: Any, initial: Any = 0, elapsed: float = 0.0, *, method: str = "auto", tol: float | None = None
+) -> Result:
+    """The queue just before batch `n` arrives: `number` and `waiting`, and that batch's `wait`, `batch_wait` and `loss`.
+
+    Batch 0 finds `initial` customers, whose service in progress has run for `elapsed`.
+    """
+    ask = replace(_ask(queue, tol, initial), elapsed=checks.number(elapsed, "elapsed"))
+    points, single = _points(n, "n")
+    if (points % 1).any():
+        raise ModelError(f"n counts batches, so it must be a whole number, not {points[points % 1 > 0][0]:g}")
+    return _along("at_arrival", queue, ask, method, "n", points, single)
+
+
+def busy_period(queue: Queue, *, method: str = "auto", tol: float | None = None) -> Result:
+    """From a batch that finds the system empty until it is empty again: `duration`, `batches` and `customers`.
+
+    In overload it may never end, and the `mass` of each distribution is then below 1.
+    """
+    return answer("busy_period", queue, _ask(queue, tol), method)
+
+
+def first_passage(
+    queue: Queue, initial: Any, level: int, *, method: str = "auto", tol: float | None = None
+) -> Distribution:
+    """The distribution of the time until the number present first falls to, or rises to, `level` or beyond."""
+    ask = replace(_ask(queue, tol, initial), level=checks.whole(level, "level"))
+    result = answer("first_passage", queue, ask, method)
+    time: Distribution = result.time
+    time.method = result.method
+    return time
+
+
+def settling_time(
+    queue: Queue, initial: Any = 0, within: float = 0.01, *, method: str = "auto", tol: float | None = None
+) -> Figure:
+    """The time after which `number` stays `within` this distance of its steady law, in total variation."""
+    ask = replace(_ask(queue, tol, initial), within=_fraction(within, "within"))
+    queue.require_stable()
+    result = answer("settling_time", queue, ask, method)
+    return Figure(result.time, result.method, result.error, result.error_kind)

@@ -25,6 +25,10 @@ FIELDS = {
         *("wait", "batch_wait", "sojourn", "served_batch", "at_service_start"),
     ),
     "transient": ("number", "waiting", "utilization", "throughput", "loss", "wait", "batch_wait"),
+    "at_arrival": ("number", "waiting", "loss", "wait", "batch_wait"),
+    "busy_period": ("duration", "batches", "customers"),
+    "first_passage": ("time",),
+    "settling_time": ("time",),
 }
 
 
@@ -36,6 +40,9 @@ class Ask:
     axis: Floats = field(default_factory=lambda: np.zeros(1))
     initial: Mapping[int, float] = field(default_factory=lambda: {0: 1.0})
     tail: float | None = None
+    elapsed: float = 0.0
+    level: int = 0
+    within: float = 0.01
 
     @property
     def count_tol(self) -> float:
@@ -59,7 +66,7 @@ class Solution:
     error_kind: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Method:
     """One route to the answer of one question.
 
@@ -110,7 +117,7 @@ class _Attempts:
 
     def __init__(self, queue: Queue, ask: Ask) -> None:
         self.queue, self.ask = queue, ask
-        self._outcomes: dict[str, Solution | LimitError] = {}
+        self._outcomes: dict[Method, Solution | LimitError] = {}
 
     def _check(self, method: Method, error: float) -> None:
         tolerance = self.ask.duration_tol(self.queue) if has_oldest_timer(self.queue) else self.ask.count_tol
@@ -121,14 +128,14 @@ class _Attempts:
             )
 
     def solution(self, method: Method) -> Solution:
-        if method.name not in self._outcomes:
+        if method not in self._outcomes:
             try:
                 solution = method.solve(self.queue, self.ask)
                 self._check(method, solution.error)
-                self._outcomes[method.name] = solution
+                self._outcomes[method] = solution
             except LimitError as error:
-                self._outcomes[method.name] = error
-        if isinstance(outcome := self._outcomes[method.name], LimitError):
+                self._outcomes[method] = error
+        if isinstance(outcome := self._outcomes[method], LimitError):
             raise outcome
         return outcome
 

@@ -1,0 +1,71 @@
+"""What all distributions of a duration share."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bulkq.numerics.arrays import Floats
+from bulkq.results.distribution import Distribution, _shaped, as_points
+
+_FAN = 15  # Points tried at once in each bracket.
+
+
+class Duration(Distribution):
+    """A law of time, which may have atoms. A subclass gives `_sf`, `_density`, `_moment` and a typical `scale`.
+
+    `_sf` and `_density` see only finite times from 0 up.
+    """
+
+    scale: float
+    # The largest value there can be.
+    longest: float = math.inf
+
+    def sf(self, x: Any) -> Any:
+        """The chance of a value above `x`."""
+        return _shaped(self._guarded, as_points(x))
+
+    def pdf(self, x: Any) -> Any:
+        """The density at `x` of the part that is not atoms; `cdf(0)` is the chance of no time at all."""
+
+        def density(points: Floats) -> Floats:
+            values, inside = np.zeros(len(points)), (points >= 0) & (points < self.longest)
+            if inside.any():
+                values[inside] = np.maximum(self._density(points[inside]), 0.0)
+            return values
+
+        return _shaped(density, as_points(x))
+
+    def _guarded(self, points: Floats) -> Floats:
+        values, inside = np.where(points < 0, 1.0, 1 - self.mass), (points >= 0) & (points < self.longest)
+        if inside.any():
+            order = np.flatnonzero(inside)[np.argsort(points[inside])]
+            # Rounding must not let a distribution function fall.
+            values[order] = np.minimum.accumulate(np.clip(self._sf(points[order]), 1 - self.mass, 1.0))
+        return values
+
+    def _cdf(self, points: Floats) -> Floats:
+        return 1 - self._guarded(points)
+
+    def _isf(self, levels: Floats) -> Floats:
+        found = np.where(levels < 1 - self.mass, math.inf, self.longest)
+        found[at_once := levels >= self._guarded(np.zeros(1))[0]] = 0.0
+        if (open_ := (levels > 1 - self.mass) & ~at_once).any():
+            found[open_] = self._search(levels[open_])
+        return found
+
+    def _search(self, levels: Floats) -> Floats:
+        """The least times at which the sf is down to these levels. Only brackets are used, so atoms do no harm."""
+        low, high = np.zeros(len(levels)), np.full(len(levels), self.scale)
+        while (short := (self._guarded(high) > levels) & (high < 1e300)).any():
+            low[short], high[short] = high[short], 2 * high[short]
+        steps, rows = np.linspace(0, 1, _FAN + 2), np.arange(len(levels))
+        for _ in range(60):
+            if (high - low <= 4e-16 * high).all():
+                break
+            tried = low[:, None] + (high - low)[:, None] * steps
+            tried[:, -1] = high
+            above = self._guarded(tried[:, 1:-1].ravel()).reshape(len(levels), -1) > levels[:, None]
+            count = above.sum(axis=1)
+            low, high = tried[rows, count], tried[rows, count + 1]
+        return np.where(high < 1e300, high, math.inf)
