@@ -51,6 +51,8 @@ def follow(system: System, mass: Mass, times: Floats, budget: float, *, exact_ta
     schedule = system.queue.schedule
     if schedule is None or not times[-1]:
         evolution = Evolution(system.chain(), budget, settled(system, budget, mass), exact_tails=exact_tails)
+        if tick := evolution.chain.tick:  # Nothing happens between marks.
+            times = np.floor(times / tick * (1 + 1e-14) + 1e-9) * tick
         yield from evolution.run(mass, times)
         return
     pieces = len(schedule.rates) * (times[-1] / schedule.period + 1 if schedule.period else 1)

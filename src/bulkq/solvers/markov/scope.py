@@ -5,6 +5,7 @@ import math
 from bulkq.model.arrivals import Bernoulli
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import NEGLIGIBLE
+from bulkq.solvers.markov.slotted import Slotted
 from bulkq.solvers.markov.system import System
 
 
@@ -14,10 +15,10 @@ def obstacle(queue: Queue) -> str | None:
         return "servers is infinite"
     if queue.rule.timeout is not None:
         return "batching has a timeout"
+    if isinstance(queue.arrivals, Bernoulli):
+        return _slotted_obstacle(queue)
     if queue.batches and queue.servers > 1:
         return "several servers serve in batches"
-    if isinstance(queue.arrivals, Bernoulli):
-        return "arrivals are Bernoulli"
     for law in queue.laws:
         if law.phase_type is None:
             return f"service {law!r} is not of phase type"
@@ -26,6 +27,16 @@ def obstacle(queue: Queue) -> str | None:
     return None
 
 
+def _slotted_obstacle(queue: Queue) -> str | None:
+    if queue.catastrophe_rate:
+        return "catastrophes fall between the marks of Bernoulli arrivals"
+    if queue.rule.join and queue.servers > 1:
+        return "customers join the services of several servers"
+    if queue.rule.join and len(queue.laws) > 1:
+        return "customers join a service whose law depends on its size and is not exponential"
+    return None
+
+
 def system(queue: Queue, tail: float = NEGLIGIBLE) -> System:
     """The moves of a queue that has no obstacle."""
-    return System(queue, tail)
+    return Slotted(queue, tail) if isinstance(queue.arrivals, Bernoulli) else System(queue, tail)

@@ -1,0 +1,157 @@
+"""What the servers do at a mark, in discrete time.
+
+A crew lists the services in progress, each as (customers in it, slots left), in ascending order.
+"""
+
+import math
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from bulkq.limits import require
+from bulkq.model.laws import Law, ScipyLaw
+from bulkq.model.queue import Queue
+from bulkq.numerics.arrays import NEGLIGIBLE, Floats, Ints
+
+Crew = tuple[tuple[int, int], ...]
+# The chance of each pair of: customers who leave, and the crew that is then at work.
+Outcomes = dict[tuple[int, Crew], float]
+REMEDY = "use fewer servers, a longer slot or a lower batching max, or try simulate()"
+_AFFORDABLE = 400  # Phases that may be spent on the far tail of a service law.
+
+
+@dataclass(frozen=True)
+class Slots:
+    """A service law by its number of slots. The last entry stands for that many or more: it `lingers` by chance."""
+
+    pmf: Floats
+    lingers: float = 0.0
+
+    @classmethod
+    def of(cls, law: Law, slot: float, tail: float = 1.0, most: float = 0.0) -> "Slots":
+        """A law without end is followed until `tail` is left, if that takes at most `most` slots."""
+        assert law.atoms is not None
+        times, weights = law.atoms
+        endless = isinstance(law, ScipyLaw) and law.support[1] == math.inf
+        if isinstance(law, ScipyLaw) and endless and times[-1] < (reach := law.reach(tail)) <= most * slot:
+            times = np.arange(times[0], reach + 1)
+            weights = law.foreign.call("pmf", times)
+        require(f"the service law {law!r}", REMEDY, states=times[-1] / slot)
+        pmf = np.bincount(np.round(times / slot).astype(np.int64), weights).astype(float)
+        if endless and len(pmf) > 2 and pmf[-2] > 0:
+            first = max(int(np.flatnonzero(pmf)[0]), 1)
+            ratio = float(pmf[first + 1] / pmf[first])
+            if ratio < 1 and np.allclose(pmf[first + 1 :], ratio * pmf[first:-1], rtol=1e-12, atol=1e-300):
+                return cls(np.append(pmf[:first], 1 - pmf[:first].sum()), ratio)
+        return cls(pmf)
+
+
+def held(crew: Crew) -> int:
+    """The customers in service."""
+    return sum(size for size, _ in crew)
+
+
+class Crews:
+    """The two things that happen to a crew at a mark: services end, and services start."""
+
+    def __init__(self, queue: Queue, slot: float, tail: float) -> None:
+        self.queue, self.rule, self.servers = queue, queue.rule, int(queue.servers)
+        sizes = queue.served_sizes
+        most = _AFFORDABLE / len(sizes) if self.servers == 1 else 0
+        laws = [Slots.of(law, slot, tail, most) for law in queue.laws]
+        kinds = sum(len(law.pmf) - 1 for law in laws) * (len(sizes) // len(laws))
+        count = math.comb(self.servers + kinds, self.servers)
+        require(
+            "following these servers slot by slot", REMEDY, states=float(min(count, 10**99)) * 400 * self.servers**2
+        )
+        self.laws = dict(zip(sizes, laws * (len(sizes) // len(laws)), strict=True))
+        self.depth = self._depth(max(float(law.pmf[0]) for law in laws), tail)
+        self._known: dict[tuple[Crew, int], Outcomes] = {}
+        self._work = 0
+
+    def _depth(self, instant: float, tail: float) -> int:
+        """How many services of no length are followed at one mark."""
+        if not instant:
+            return 0
+        # Long falls do not shape the far tail of a stable queue, but they do that of a full buffer.
+        unshaped = self.queue.buffer is None and tail <= NEGLIGIBLE
+        cut = math.log(1e-20 if unshaped else min(tail, 1e-20))
+        depth = cut / math.log(instant)
+        for _ in range(8):  # Several servers can share those services out in many ways.
+            depth = (cut - (self.servers - 1) * math.log(depth + self.servers)) / math.log(instant)
+        if self.queue.buffer is not None:
+            depth = min(depth, self.queue.buffer / self.rule.max + self.servers + 1)
+        require("this many services of no length", REMEDY, states=20 * depth**2 * self.rule.max)
+        return math.ceil(depth)
+
+    def _spend(self, outcomes: Outcomes) -> Outcomes:
+        self._work += len(outcomes)
+        require("following these servers slot by slot", REMEDY, states=40 * self._work)
+        return outcomes
+
+    def room(self, crew: Crew) -> int:
+        """The most that can go into service at once."""
+        return self.rule.max * self.servers - (held(crew) if self.rule.join else self.rule.max * len(crew))
+
+    def taken(self, crew: Crew, waiting: Ints) -> Ints:
+        """How many of those waiting go into service at once."""
+        rest = waiting % self.rule.max
+        short = 0 if self.rule.join and crew else np.where(rest < self.rule.min, rest, 0)
+        return np.minimum(waiting - short, self.room(crew))
+
+    def most_waiting(self, crew: Crew) -> float:
+        """The most who can be left waiting beside this crew."""
+        places = math.inf if self.queue.buffer is None else self.queue.buffer
+        if len(crew) < self.servers:
+            return min(self.rule.min - 1, places)
+        return 0 if self.room(crew) else places
+
+    def plenty(self, crew: Crew) -> int:
+        """The number waiting from which more make no difference to what starts."""
+        return self.room(crew) + (self.depth * self.rule.max if len(crew) < self.servers else 0)
+
+    def end(self, crew: Crew) -> Outcomes:
+        """A slot passes."""
+        outcomes: Outcomes = {(0, ()): 1.0}
+        for (size, left), count in Counter(crew).items():
+            law = self.laws[size]
+            lingers = law.lingers if left == len(law.pmf) - 1 else 0.0
+            grown: Outcomes = defaultdict(float)
+            for moved in range(0 if lingers else count, count + 1):
+                weight = math.comb(count, moved) * (1 - lingers) ** moved * lingers ** (count - moved)
+                kept = ((size, left - 1),) * (moved * (left > 1)) + ((size, left),) * (count - moved)
+                for (gone, others), chance in outcomes.items():
+                    grown[gone + moved * size * (left == 1), others + kept] += chance * weight
+            outcomes = grown
+        return self._spend(outcomes)
+
+    def begin(self, crew: Crew, waiting: int) -> Outcomes:
+        """Services that can start do. One of no length ends at once, and lets another start."""
+        waiting = min(waiting, self.plenty(crew))
+        if (crew, waiting) not in self._known:
+            if self.depth:  # Shorter queues first, to keep the recursion shallow.
+                for fewer in range(waiting % self.rule.max, waiting, self.rule.max):
+                    if (crew, fewer) not in self._known:
+                        self._known[crew, fewer] = self._begun(crew, fewer)
+            self._known[crew, waiting] = self._begun(crew, waiting)
+        return self._known[crew, waiting]
+
+    def _begun(self, crew: Crew, waiting: int) -> Outcomes:
+        if self.rule.join and crew:
+            return {(0, ((crew[0][0] + waiting, crew[0][1]),)): 1.0}
+        if len(crew) == self.servers or waiting < self.rule.min:
+            return {(0, crew): 1.0}
+        size = min(waiting, self.rule.max)
+        pmf = self.laws[size].pmf
+        outcomes: Outcomes = defaultdict(float)
+        # Empty services of no length repeat until one lasts.
+        scale = 1.0 if size else 1 / float(pmf[1:].sum())
+        for slots in np.flatnonzero(pmf).tolist():
+            if slots or size:
+                leaving, after = (0, tuple(sorted((*crew, (size, slots))))) if slots else (size, crew)
+                weight = float(pmf[slots]) * scale
+                for (gone, last), chance in self.begin(after, waiting - size).items():
+                    if gone + leaving <= self.depth * self.rule.max:
+                        outcomes[gone + leaving, last] += weight * chance
+        return self._spend(outcomes)

@@ -1,0 +1,100 @@
+"""The Markov engine in discrete time, against a brute-force chain and closed forms."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+from slotted_oracle import SlottedOracle
+
+import bulkq as bq
+from bulkq.solvers.markov import scope
+
+COUNTS = np.arange(400)
+
+
+def random_queue(seed, finite=True):
+    rng = np.random.default_rng(seed)
+    slot, servers = rng.choice([1.0, 0.1, 2.5]), int(rng.choice([1, 1, 2, 3] if finite else [1, 1, 2]))
+
+    def law():
+        slots = rng.choice(np.arange(int(rng.random() < 0.6), 4), rng.integers(2, 4), replace=False)
+        return bq.Empirical(slots * slot, rng.random(len(slots)) + 0.2)
+
+    most = int(rng.integers(1, 4 if servers < 3 else 3))
+    least, join = int(rng.integers(0, most + 1)), servers == 1 and rng.random() < 0.25
+    by_size = not join and rng.random() < 0.3
+    service = bq.BySize({size: law() for size in range(most + 1)}) if by_size else law()
+    if rng.random() < 0.15:
+        service = bq.Deterministic(3 * slot)
+    batch = {int(size): rng.random() + 0.1 for size in [*rng.integers(0, 6, 2), max(least, 1)]}
+    arrivals = bq.Bernoulli(rng.uniform(0.1, 0.95), batch, slot)
+    queue = bq.Queue(arrivals, service, servers, bq.Batching(most, least, join=bool(join)))
+    if finite:
+        return replace(queue, buffer=int(rng.integers(0, 7)), admission=str(rng.choice(["partial", "whole"])))
+    return replace(queue, arrivals=replace(arrivals, p=arrivals.p * min(0.35 / queue.load, 1)))
+
+
+def check(result, expected):
+    for name in ("number", "waiting"):
+        assert np.abs(getattr(result, name).pmf(COUNTS) - expected[name]).max() <= result.error + 2e-14
+    for name in ("utilization", "throughput", "loss"):
+        assert getattr(result, name) == pytest.approx(expected[name], abs=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_finite_buffers_match_the_oracle(seed):
+    queue = random_queue(seed)
+    oracle = SlottedOracle(queue)
+    check(bq.steady(queue, method="markov"), oracle.fields(oracle.steady()))
+    times = np.array([0, 0.5, 1, 1.99, 3, 7, 7.5])
+    course = bq.transient(queue, times * oracle.slot, initial=queue.buffer)
+    laws = [oracle.begin(queue.buffer)]
+    for _ in range(7):
+        laws.append(oracle.step(laws[-1]))
+    for result, time in zip(course, times, strict=True):
+        check(result, oracle.fields(laws[int(time)]))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_endless_buffers_match_the_oracle(seed):
+    queue = random_queue(seed, finite=False)
+    oracle = SlottedOracle(queue, cap=90)
+    check(bq.steady(queue, method="markov"), oracle.fields(oracle.steady()))
+    law = oracle.begin(9)
+    for _ in range(10):
+        law = oracle.step(law)
+    check(bq.transient(queue, 10 * oracle.slot, initial=9), oracle.fields(law))
+
+
+def test_a_geometric_law_costs_one_phase_and_keeps_its_far_tail():
+    p, end = 0.3, 0.5
+    queue = bq.Queue(bq.Bernoulli(p), stats.geom(end))
+    assert scope.system(queue).phases == 1
+    ratio, counts = p * (1 - end) / (end * (1 - p)), np.arange(1, 270)
+    expected = p / end * (1 - ratio) * ratio ** (counts - 1)
+    assert bq.steady(queue, method="markov").number.pmf(counts) == pytest.approx(expected, rel=1e-9, abs=0)
+
+
+def test_many_geometric_servers_hold_a_thinned_stream():
+    queue = bq.Queue(bq.Bernoulli(0.9, batch=2), stats.geom(0.25), servers=40)
+    assert bq.steady(queue, method="markov").number.mean() == pytest.approx(0.9 * 2 * 4, rel=1e-11)
+
+
+def test_a_long_horizon_reaches_the_steady_law():
+    queue = bq.Queue(bq.Bernoulli(0.2, slot=0.1), bq.Deterministic(0.3))
+    late = bq.transient(queue, [1e3, 1e3 + 0.05, 1e9], initial=30).number.pmf(COUNTS)
+    assert np.abs(late - bq.steady(queue).number.pmf(COUNTS)).max() < 1e-10
+
+
+def test_a_shuttle_keeps_its_timetable_for_ever():
+    queue = bq.Queue(bq.Bernoulli(0.1), bq.Deterministic(4), batching=bq.Batching(4, 0))
+    assert bq.transient(queue, 40_000 + np.arange(5)).waiting.mean() == pytest.approx([0, 0.1, 0.2, 0.3, 0], abs=1e-9)
+
+
+def test_what_has_no_chain_is_refused():
+    queue = bq.Queue(bq.Bernoulli(0.2), bq.Deterministic(3))
+    with pytest.raises(bq.UnsupportedError, match="between the marks"):
+        bq.transient(replace(queue, catastrophe_rate=0.1), 5)
+    with pytest.raises(bq.LimitError, match="fewer servers"):
+        bq.transient(replace(queue, servers=50, service=bq.Deterministic(100)), 5)
