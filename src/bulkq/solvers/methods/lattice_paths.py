@@ -5,8 +5,8 @@ the dual, started at j, is at i or below at time t.
 
 Range: any load and any start. The work grows as ((λ + μ) t)^1.5 for each time, and the default limit on operations
 refuses past about (λ + μ) t = 2e5 for one time. The counts are differences, so they are carried in extended precision
-and the error is reckoned from the size of what cancels; `tail` is refused. The long run takes any load below 1, and
-arriving batches of up to about 10,000 at the default tolerance.
+and the error is reckoned from the size of what cancels; `tail` is refused. Near load 1 that error meets the default
+tolerance up to about (λ + μ) t = 1e5. The long run takes any load below 1, and arriving batches of up to about 10,000.
 """
 
 import math

@@ -63,9 +63,7 @@ def climb(server: Server, seed: Wide) -> tuple[Wide, float, float]:
         blocks.append(earlier + ratio * np.append(0, running[:-1]))
         # With the decay taken out each term is an average of the B before it, so it stays within their range.
         level = blocks[-1] * tilt
-        if level.max() < NEGLIGIBLE * -math.expm1(decay):
-            doubt = 0.0
-        else:
-            doubt = float(np.ptp(level) / level.max())
+        negligible = level.max() < NEGLIGIBLE * -math.expm1(decay)
+        doubt = 0.0 if negligible else float(np.ptp(level) / level.max())
     terms = np.concatenate(blocks[1:])
     return terms, decay, doubt + 4 * WIDE_EPS * len(terms) + EPS * (64 + len(terms))

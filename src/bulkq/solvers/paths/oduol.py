@@ -24,7 +24,7 @@ _LOG_FACTORIALS = np.append(0, np.log(np.arange(1, 40, dtype=np.longdouble)).cum
 def _numbers(given: Any, field: str, *, signed: bool = False) -> Floats:
     """A number or an array of any shape, checked."""
     values = np.asarray(given, dtype=object)
-    flat = checks.array(np.array(values.ravel().tolist()), field, 1, signed=signed) if values.size else np.zeros(0)
+    flat = checks.array(values.ravel().tolist(), field, 1, signed=signed) if values.size else np.zeros(0)
     return flat.reshape(values.shape)
 
 
