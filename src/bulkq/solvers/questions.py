@@ -109,8 +109,11 @@ def first_passage(
 def settling_time(
     queue: Queue, initial: Any = 0, within: float = 0.01, *, method: str = "auto", tol: float | None = None
 ) -> Figure:
-    """The time after which `number` stays `within` this distance of its steady law, in total variation."""
+    """The time after which `number` stays `within` this distance of its steady law, in total variation.
+
+    Its `error` is in units of time.
+    """
     ask = replace(_ask(queue, tol, initial), within=_fraction(within, "within"))
     queue.require_stable()
     result = answer("settling_time", queue, ask, method)
-    return Figure(result.time, result.method, result.error, result.error_kind)
+    return Figure(result.time, result.method, result.time.error, result.time.error_kind)

@@ -1,0 +1,31 @@
+"""A smooth function on one stretch, as a Chebyshev series through its values at fixed nodes."""
+
+from functools import cache
+
+import numpy as np
+
+from bulkq.numerics.arrays import Floats
+
+DEGREE = 32
+# From 0 to 1, both included.
+NODES: Floats = np.sin(np.linspace(0, np.pi / 2, DEGREE + 1)) ** 2
+
+
+def basis(shares: Floats, terms: int = DEGREE + 1) -> Floats:
+    """The polynomials, as columns, at these shares of the stretch."""
+    return np.cos(np.arccos(np.clip(2 * shares - 1, -1, 1))[:, None] * np.arange(terms))
+
+
+@cache
+def _inverse() -> Floats:
+    return np.asarray(np.linalg.inv(basis(NODES)))
+
+
+def series(values: Floats) -> Floats:
+    """The coefficients that pass through `values` at the nodes, along the first axis."""
+    return _inverse() @ values
+
+
+def roughness(coefficients: Floats) -> float:
+    """About the error of the series; for a vector of functions, the sum of their errors."""
+    return float(np.abs(coefficients[-4:]).sum())
