@@ -1,17 +1,38 @@
-"""The Markov engine's answers to `steady` and `transient`."""
+"""The Markov engine's answers to `steady`, `transient` and `at_arrival`."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 
-from bulkq.errors import ModelError
+from bulkq.errors import LimitError, ModelError
+from bulkq.model.arrivals import Bernoulli
 from bulkq.model.queue import Queue
-from bulkq.solvers.markov import scope
+from bulkq.numerics.arrays import Floats
+from bulkq.numerics.chain import Mass
+from bulkq.results.distribution import Stack
+from bulkq.results.durations import Duration
+from bulkq.solvers.markov import scope, services
+from bulkq.solvers.markov.aged import aged_start
 from bulkq.solvers.markov.course import Course, follow
+from bulkq.solvers.markov.epochs import eagerness, found
 from bulkq.solvers.markov.long_run import Stationary
-from bulkq.solvers.registry import Ask, Makers, Method, Solution
+from bulkq.solvers.markov.waits import Found, Line
+from bulkq.solvers.registry import FIELDS, Ask, Makers, Method, Solution
 
 _AVERAGES = ("number", "waiting", "utilization", "throughput", "loss")
+_WAITS = ("wait", "batch_wait")
+
+
+def _lacks(queue: Queue) -> dict[str, str]:
+    if isinstance(queue.arrivals, Bernoulli):
+        return dict.fromkeys((*_WAITS, "sojourn", "served_batch", "at_service_start"), "arrivals are Bernoulli")
+    lacking = {"sojourn": "servers serve in batches"} if queue.batches else {}
+    if queue.rule.min > 1:
+        lacking |= dict.fromkeys(_WAITS, "with batching min above 1 a wait depends on later arrivals")
+    if queue.rule.min > 1 and not queue.arrivals.batch_rate:
+        lacking |= dict.fromkeys(("served_batch", "at_service_start"), "no service ever starts")
+    return lacking
 
 
 def _steady_obstacle(queue: Queue, ask: Ask) -> str | None:
@@ -21,31 +42,104 @@ def _steady_obstacle(queue: Queue, ask: Ask) -> str | None:
 
 
 def _steady(queue: Queue, ask: Ask) -> Solution:
-    stationary = Stationary(scope.system(queue))
-    makers = {name: getattr(stationary, name) for name in _AVERAGES}
-    return Solution(makers, stationary.law.error, "bound" if stationary.bounded else "estimate")
+    system = scope.system(queue)
+    stationary = Stationary(system)
+    kind = "bound" if stationary.bounded else "estimate"
+
+    def duration(name: str) -> Duration:
+        law = Found.in_the_long_run(system, stationary.law, kind)
+        return Line(system).duration(law, name, ask.duration_tol(queue))
+
+    makers: Makers = {name: getattr(stationary, name) for name in _AVERAGES}
+    makers |= {name: partial(duration, name) for name in (*_WAITS, "sojourn")}
+    makers["served_batch"] = partial(services.served_batch, stationary)
+    makers["at_service_start"] = partial(services.at_service_start, stationary)
+    return Solution(makers, stationary.law.error, kind)
+
+
+def _waits(course_within: Callable[[float], Course], budget: float, scale: Floats, tolerance: float) -> Makers:
+    """The waits at each point of a course, whose laws times `scale` are the time spent in each state."""
+    course = course_within(budget)
+    line = cache(partial(Line, course.system))
+
+    @cache
+    def laws(budget: float) -> list[Found]:
+        errors = iter(course_within(budget).number)
+        return [
+            Found(Mass(block.base, values * scale[:, None]), next(errors).error, block.error_kind)
+            for block in course_within(budget).blocks()
+            for values in block.values
+        ]
+
+    def member(name: str, index: int) -> Duration:
+        try:
+            return line().duration(laws(budget)[index], name, tolerance)
+        except LimitError:
+            # When few are admitted their share magnifies the error of the law, so it is found again more finely.
+            return line().duration(laws(budget * 1e-6)[index], name, tolerance)
+
+    return {name: partial(Stack, partial(member, name), course.axis, course.label) for name in _WAITS}
 
 
 def _transient(queue: Queue, ask: Ask) -> Solution:
     if ask.tail is not None and ask.tail < 1e-60:
         raise ModelError(f"tail must be at least 1e-60, not {ask.tail:g}")
-    budget = min(ask.count_tol / 4, 1e-7 * (ask.tail or 1.0))
     peak = max(queue.schedule.rates.values()) if queue.schedule else queue.arrivals.batch_rate
-    cut = budget / (1e3 * (peak * ask.axis[-1] + 1))  # So that a batch past the cut hardly ever comes.
-    system = scope.system(queue, cut)
-    blocks = partial(follow, system, system.start(ask.initial), ask.axis, budget, exact_tails=ask.tail is not None)
-    course = Course(system, blocks, ask.axis, "time", budget / 1e3)
+
+    @cache
+    def course_within(budget: float) -> Course:
+        cut = budget / (1e3 * (peak * ask.axis[-1] + 1))  # So that a batch past the cut hardly ever comes.
+        system = scope.system(queue, cut)
+        blocks = partial(follow, system, system.start(ask.initial), ask.axis, budget, exact_tails=ask.tail is not None)
+        return Course(system, blocks, ask.axis, "time", budget / 1e3)
+
+    budget = min(ask.count_tol / 4, 1e-7 * (ask.tail or 1.0))
+    course = course_within(budget)
+    system = course.system
     makers: Makers = {
         "number": lambda: course.number,
         "waiting": course.waiting,
         "utilization": lambda: np.minimum(course.average(system.busy), 1.0),
         "throughput": partial(course.average, system.departures),
         "loss": partial(course.average, system.refusals),
+        **_waits(course_within, budget, np.ones(system.phases), ask.duration_tol(queue)),
+    }
+    return Solution(makers, course.number.error, course.number.error_kind)
+
+
+def _arrival_obstacle(queue: Queue, ask: Ask) -> str | None:
+    if isinstance(queue.arrivals, Bernoulli):
+        return "arrivals are Bernoulli"
+    if not queue.schedule and not queue.arrivals.batch_rate and ask.axis[-1]:
+        return "the arrival rate is 0, so no batch follows batch 0"
+    return _steady_obstacle(queue, ask)
+
+
+def _at_arrival(queue: Queue, ask: Ask) -> Solution:
+    @cache
+    def course_within(budget: float) -> Course:
+        system = scope.system(queue, budget / (1e3 * (ask.axis[-1] + 1)))
+        blocks = partial(found, system, aged_start(system, ask.initial, ask.elapsed), ask.axis, budget)
+        cut = queue.arrivals.sizes.largest >= max(len(stream.pmf) for stream in system.streams)
+        return Course(system, blocks, ask.axis, "batch", budget / 1e3 if cut else 0.0)
+
+    budget = min(ask.count_tol / 4, 1e-7)
+    course = course_within(budget)
+    system, weights = course.system, eagerness(course.system)
+    scale = np.divide(1.0, weights, out=np.zeros(len(weights)), where=weights > 0)
+    makers: Makers = {
+        "number": lambda: course.number,
+        "waiting": course.waiting,
+        "loss": lambda: np.minimum(course.average(lambda base, end: system.refusals(base, end) * scale[:, None]), 1.0),
+        **_waits(course_within, budget, scale, ask.duration_tol(queue)),
     }
     return Solution(makers, course.number.error, course.number.error_kind)
 
 
 METHODS = [
-    Method("markov", "steady", _AVERAGES, _steady_obstacle, _steady, rank=30),
-    Method("markov", "transient", _AVERAGES, lambda queue, ask: scope.obstacle(queue), _transient, rank=30),
+    Method("markov", "steady", FIELDS["steady"], _steady_obstacle, _steady, 30, _lacks),
+    Method(
+        "markov", "transient", FIELDS["transient"], lambda queue, ask: scope.obstacle(queue), _transient, 30, _lacks
+    ),
+    Method("markov", "at_arrival", FIELDS["at_arrival"], _arrival_obstacle, _at_arrival, 30, _lacks),
 ]
