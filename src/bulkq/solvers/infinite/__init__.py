@@ -1,0 +1,1 @@
+"""Infinitely many servers (Keilson and Seidmann)."""

@@ -1,0 +1,59 @@
+"""Infinitely many servers, after Keilson and Seidmann."""
+
+import math
+from functools import partial
+
+from bulkq.model.arrivals import Bernoulli, Poisson
+from bulkq.model.queue import Queue
+from bulkq.solvers.registry import FIELDS, Ask, Method, Solution
+
+
+def _obstacle(queue: Queue, kinds: tuple[type, ...]) -> str | None:
+    if queue.servers != math.inf:
+        return "servers is finite"
+    if queue.batches:
+        return "infinitely many servers serve in batches"
+    if queue.catastrophe_rate:
+        return "infinitely many servers meet catastrophes"
+    if not isinstance(queue.arrivals, kinds):
+        return f"infinitely many servers have {type(queue.arrivals).__name__} as their arrivals"
+    return None
+
+
+def _steady_obstacle(queue: Queue, ask: Ask, kinds: tuple[type, ...] = (Poisson, Bernoulli)) -> str | None:
+    changing = "the arrival rate follows a schedule, which transient() can follow" if queue.schedule else None
+    return _obstacle(queue, kinds) or changing
+
+
+def _closed_obstacle(queue: Queue, ask: Ask) -> str | None:
+    if obstacle := _steady_obstacle(queue, ask, (Poisson,)):
+        return obstacle
+    if queue.arrivals.sizes.largest == 1 or ((phases := queue.law().phase_type) and len(phases[0]) == 1):
+        return None
+    return "the closed forms need single arrivals or exponential service"
+
+
+def _steady(queue: Queue, ask: Ask, closed: bool = False) -> Solution:
+    from bulkq.solvers.infinite import answers
+
+    return answers.steady(queue, ask, closed=closed)
+
+
+def _transient(queue: Queue, ask: Ask) -> Solution:
+    from bulkq.solvers.infinite import answers
+
+    return answers.transient(queue, ask)
+
+
+METHODS = [
+    Method("infinite-server", "steady", FIELDS["steady"], _steady_obstacle, _steady, rank=5),
+    Method("closed-form", "steady", FIELDS["steady"], _closed_obstacle, partial(_steady, closed=True)),
+    Method(
+        "infinite-server",
+        "transient",
+        FIELDS["transient"],
+        lambda queue, ask: _obstacle(queue, (Poisson,)),
+        _transient,
+        rank=5,
+    ),
+]
