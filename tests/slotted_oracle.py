@@ -5,6 +5,8 @@ from functools import cache
 
 import numpy as np
 
+SIZE = 120
+
 
 class SlottedOracle:
     """A state is (number waiting, services as (size, slots left)). `cap` stands in for a missing buffer."""
@@ -15,7 +17,7 @@ class SlottedOracle:
         p, batch = queue.arrivals.p, queue.arrivals.batch
         table = {batch: 1.0} if isinstance(batch, int) else batch
         self.batches = [(0, 1 - p), *((size, p * weight) for size, weight in table.items())]
-        self.mark, self.start = cache(self._mark), cache(self._start)
+        self.marked, self.start = cache(self._mark), cache(self._start)
 
     def lengths(self, size):
         times, weights = self.queue.law(size).atoms
@@ -30,37 +32,41 @@ class SlottedOracle:
         return waiting
 
     def _start(self, waiting, jobs):
-        """Every way to start services: (state, chance, the numbers waiting before each start, repeats of the last)."""
+        """The law of the state once services have started, and the mean starts by the number waiting before."""
+        law, starts = defaultdict(float), np.zeros(SIZE)
         if self.rule.join and jobs:
             left = self.left_over(waiting, jobs)
-            return [((left, ((jobs[0][0] + waiting - left, jobs[0][1]),)), 1.0, ())]
+            return {(left, ((jobs[0][0] + waiting - left, jobs[0][1]),)): 1.0}, starts
         if len(jobs) == self.queue.servers or waiting < self.rule.min:
-            return [((waiting, jobs), 1.0, ())]
-        size, ways = min(waiting, self.rule.max), []
+            return {(waiting, jobs): 1.0}, starts
+        size = min(waiting, self.rule.max)
         lasting = 1.0 if size else sum(weight for slots, weight in self.lengths(0) if slots)
+        starts[waiting] = 1 / lasting
         for slots, weight in self.lengths(size):
             if slots or size:
-                after = tuple(sorted((*jobs, (size, slots)))) if slots else jobs
-                for state, chance, seen in self.start(waiting - size, after):
-                    ways.append((state, chance * weight / lasting, ((waiting, 1 / lasting), *seen)))
-        return ways
+                onward, later = self.start(waiting - size, tuple(sorted((*jobs, (size, slots)))) if slots else jobs)
+                starts += later * weight / lasting
+                for state, chance in onward.items():
+                    law[state] += chance * weight / lasting
+        return law, starts
 
     def _mark(self, state):
-        """Every way through the next mark: (state, chance, admitted, lost, starts)."""
+        """Every way through the next mark, as (state, chance, admitted, lost), and the mean starts."""
         waiting, jobs = state
-        jobs, ways = tuple((size, left - 1) for size, left in jobs if left > 1), []
+        jobs, ways, starts = tuple((size, left - 1) for size, left in jobs if left > 1), [], np.zeros(SIZE)
         for size, weight in self.batches:
             lost = max(self.left_over(waiting + size, jobs) - self.buffer, 0)
             lost = size if lost and self.queue.admission == "whole" else lost
-            for after, chance, seen in self.start(waiting + size - lost, jobs) if weight else ():
-                ways.append((after, weight * chance, size - lost, lost, seen))
-        return ways
+            law, seen = self.start(waiting + size - lost, jobs)
+            ways += [(after, weight * chance, size - lost, lost) for after, chance in law.items() if weight]
+            starts += weight * seen
+        return ways, starts
+
+    def mark(self, state):
+        return self.marked(state)[0]
 
     def begin(self, present):
-        law = defaultdict(float)
-        for state, chance, _ in self.start(present, ()):
-            law[state] += chance
-        return law
+        return self.start(present, ())[0]
 
     def step(self, law):
         after = defaultdict(float)
@@ -91,19 +97,19 @@ class SlottedOracle:
             law /= law.sum()
         return dict(zip(states, law, strict=True))
 
-    def fields(self, law, size=400):
-        number, waiting, starts = np.zeros((3, size))
+    def fields(self, law):
+        number, waiting, starts = np.zeros((3, SIZE))
         busy = served = lost = 0.0
         for state, weight in law.items():
             number[_present(state)] += weight
             waiting[state[0]] += weight
             busy += weight * sum(job[0] > 0 for job in state[1]) / self.queue.servers
-            for after, chance, admitted, refused, seen in self.mark(state):
+            for after, chance, admitted, refused in self.mark(state):
                 served += weight * chance * (_present(state) + admitted - _present(after)) / self.slot
                 lost += weight * chance * refused / (self.queue.arrivals.customer_rate * self.slot)
-                for count, repeats in seen:
-                    starts[count] += weight * chance * repeats
-        return dict(number=number, waiting=waiting, utilization=busy, throughput=served, loss=lost, starts=starts)
+            starts += weight * self.marked(state)[1]
+        averages = {"utilization": busy, "throughput": served, "loss": lost}
+        return {"number": number, "waiting": waiting, "starts": starts, **averages}
 
     def wait(self, law, slots, first=False):
         """The chance that an admitted customer waits more than 0, 1, ... slots, with later arrivals followed."""

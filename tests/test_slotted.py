@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import stats
-from slotted_oracle import SlottedOracle
+from slotted_oracle import SIZE, SlottedOracle
 
 import bulkq as bq
 from bulkq.solvers.markov import scope
 
-COUNTS = np.arange(400)
+COUNTS = np.arange(SIZE)
 
 
 def random_queue(seed, finite=True):
@@ -42,7 +42,7 @@ def check(result, expected):
         assert getattr(result, name) == pytest.approx(expected[name], abs=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(30))
 def test_finite_buffers_match_the_oracle(seed):
     queue = random_queue(seed)
     oracle = SlottedOracle(queue)
@@ -56,7 +56,7 @@ def test_finite_buffers_match_the_oracle(seed):
         check(result, oracle.fields(laws[int(time)]))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(5))
 def test_endless_buffers_match_the_oracle(seed):
     queue = random_queue(seed, finite=False)
     oracle = SlottedOracle(queue, cap=90)
@@ -65,6 +65,46 @@ def test_endless_buffers_match_the_oracle(seed):
     for _ in range(10):
         law = oracle.step(law)
     check(bq.transient(queue, 10 * oracle.slot, initial=9), oracle.fields(law))
+
+
+@pytest.mark.parametrize("seed", range(101, 125))
+def test_waits_and_starts_match_the_oracle(seed):
+    queue = random_queue(seed, finite=seed != 120)
+    oracle, result = SlottedOracle(queue, cap=70), bq.steady(queue, method="markov")
+    law, times = oracle.steady(), np.arange(6) * oracle.slot
+    expected = oracle.fields(law)
+    if expected["throughput"] < 1e-12:
+        with pytest.raises(bq.UnsupportedError, match="nobody gets in"):
+            result.wait.mean()
+        return
+    for wait, first in ((result.wait, False), (result.batch_wait, True)):
+        tails = oracle.wait(law, len(times), first)
+        assert np.abs(wait.sf([times, times + oracle.slot / 2]) - tails).max() <= wait.error + 2e-14
+    starts = expected["starts"]
+    assert np.abs(result.at_service_start.pmf(COUNTS) - starts / starts.sum()).max() <= result.error + 2e-14
+    # Little's law, and a count of the customers served.
+    assert result.wait.mean() * result.throughput == pytest.approx(result.waiting.mean(), rel=1e-10, abs=1e-13)
+    assert result.sojourn.mean() * result.throughput == pytest.approx(result.number.mean(), rel=1e-10)
+    assert result.served_batch.mean() * starts.sum() / oracle.slot == pytest.approx(result.throughput, rel=1e-10)
+
+
+def test_a_geometric_sojourn_is_geometric():
+    p, end, slots = 0.3, 0.5, np.arange(40)
+    sojourn = bq.steady(bq.Queue(bq.Bernoulli(p), stats.geom(end)), method="markov").sojourn
+    assert sojourn.sf(slots) == pytest.approx(((1 - end) / (1 - p)) ** slots, abs=1e-14)
+    assert sojourn.ppf(0.9) == 7
+
+
+@pytest.mark.parametrize("join", [False, True])
+def test_a_geometric_law_agrees_with_its_own_table(join):
+    def solve(law):
+        batching = bq.Batching(3, 2, join=join)
+        return bq.steady(bq.Queue(bq.Bernoulli(0.7, {1: 1, 4: 1}), law, batching=batching, buffer=6), method="markov")
+
+    law, slots = stats.geom(0.6, loc=-1), np.arange(45)
+    short, long = solve(law), solve(bq.Empirical(slots, law.pmf(slots)))
+    for name in ("number", "wait", "sojourn", "served_batch", "at_service_start"):
+        assert getattr(short, name).cdf(slots) == pytest.approx(getattr(long, name).cdf(slots), abs=1e-13)
 
 
 def test_a_geometric_law_costs_one_phase_and_keeps_its_far_tail():

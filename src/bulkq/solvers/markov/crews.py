@@ -46,6 +46,12 @@ class Slots:
                 return cls(np.append(pmf[:first], 1 - pmf[:first].sum()), ratio)
         return cls(pmf)
 
+    def spelled(self, tail: float) -> Floats:
+        """The chance of each number of slots, until `tail` is left."""
+        count = math.ceil(math.log(tail) / math.log(self.lingers)) + 1 if self.lingers else 1
+        require("this service law", REMEDY, states=count)
+        return np.append(self.pmf[:-1], self.pmf[-1] * (1 - self.lingers) * self.lingers ** np.arange(count))
+
 
 def held(crew: Crew) -> int:
     """The customers in service."""
