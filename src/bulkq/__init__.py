@@ -37,6 +37,7 @@ _EXPORTS = {
     "busy_period": "solvers.questions",
     "first_passage": "solvers.questions",
     "settling_time": "solvers.questions",
+    "shot_noise": "solvers.shots.question",
     "steady": "solvers.questions",
     "transient": "solvers.questions",
 }

@@ -1,0 +1,146 @@
+"""A user's function of age, checked and put in one form."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from bulkq.errors import ModelError
+from bulkq.numerics.arrays import EPS, Floats
+
+_STEP = 1e-100  # An imaginary step this small gives a derivative without subtraction.
+
+
+def _numbers(given: Any, field: str, age: float) -> Floats:
+    try:
+        values = np.asarray(given)
+        if values.dtype.kind not in "biufO" or not values.size or given is None:
+            raise TypeError
+        values = values.astype(float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{field} must give numbers, but at age {age:g} it gave {given!r}") from None
+    if not (values.min() >= -1e-14 * (field == "pmf") and values.max() < math.inf):
+        wrong = values[~np.isfinite(values) | (values < 0)][0]
+        raise ModelError(f"{field} must give finite numbers of at least 0, but at age {age:g} it gave {wrong:g}")
+    return np.maximum(values, 0.0)
+
+
+class Response:
+    """The law of what one batch adds to the total, by its age. `shape` is () for a number, and (d,) for a vector."""
+
+    shape: tuple[int, ...]
+    # The absolute rounding error of `deficit`, and whether totals are whole numbers.
+    floor, whole = 0.0, False
+
+    def mean(self, age: float) -> Floats:
+        raise NotImplementedError
+
+    def deficit(self, s: Any, age: float) -> Any:
+        """1 - E exp(-s . X), for each column of `s`."""
+        raise NotImplementedError
+
+    def check(self, age: float) -> None:
+        """Make the checks that are too dear for every age."""
+
+
+class Listed(Response):
+    """A response that takes finitely many values at each age."""
+
+    def __init__(self, function: Callable[[float], Any], *, whole: bool) -> None:
+        self._function, self.whole = function, whole
+        self.atoms = lru_cache(2**14)(self._atoms)
+
+    def _atoms(self, age: float) -> tuple[Floats, Floats]:
+        """The values, as rows, and their chances."""
+        field, given = "pmf" if self.whole else "value", self._function(age)
+        if not self.whole:
+            values, chances = _numbers(given, field, age)[None], np.ones(1)
+        elif isinstance(given, Mapping):
+            values, chances = _numbers(list(given), field, age), _numbers(list(given.values()), field, age)
+            if (values % 1).any() or chances.ndim > 1:
+                raise ModelError(f"pmf must map whole counts to probabilities, but at age {age:g} it gave {given!r}")
+        else:
+            table = _numbers(given, field, age)
+            if not table.ndim:
+                raise ModelError("pmf must give the probabilities of 0, 1, 2, ..., or {count: probability}")
+            values, chances = np.argwhere(table).astype(float), table[table > 0]
+            values = values[:, 0] if table.ndim == 1 else values
+        if abs(chances.sum() - 1) > 1e-9:
+            raise ModelError(
+                f"pmf must sum to 1, but at age {age:g} it sums to {chances.sum():.12g}: include the chance of 0"
+            )
+        shape = values.shape[1:]
+        if len(shape) > 1 or self.__dict__.setdefault("shape", shape) != shape:
+            raise ModelError(
+                f"{field} must describe one number, or one vector of the same length at every age, but at age "
+                f"{age:g} its shape is {shape}"
+            )
+        return values.reshape(len(values), -1), chances
+
+    def mean(self, age: float) -> Floats:
+        values, chances = self.atoms(age)
+        return chances @ values
+
+    def products(self, age: float) -> Floats:
+        values, chances = self.atoms(age)
+        return ((values.T * chances) @ values).ravel()
+
+    def deficit(self, s: Any, age: float) -> Any:
+        values, chances = self.atoms(age)
+        return -(chances @ np.expm1(-(values @ s)))
+
+
+class Transformed(Response):
+    """A response known by its Laplace transform."""
+
+    floor = 2 * EPS
+
+    def __init__(self, function: Callable[[Any, float], Any], dimension: int | None) -> None:
+        self._function, self.shape = function, () if dimension is None else (dimension,)
+        self._axes = np.eye(dimension or 1)
+
+    def _call(self, s: Any, age: float) -> Any:
+        s = np.asarray(s, dtype=complex)
+        try:
+            given = self._function(s if self.shape else s[0], age)
+            values = np.broadcast_to(np.asarray(given, dtype=complex), s.shape[1:])
+        except (TypeError, ValueError) as error:
+            raise ModelError(
+                f"transform(s, age) must take an array of complex s and give a number for each ({error}): write it "
+                "with NumPy's functions, and give dimension= for a vector"
+            ) from error
+        if not (np.abs(values) <= 1 + 1e-9).all():
+            raise ModelError(
+                f"transform must give E exp(-s X) for some X >= 0, which is at most 1 in size, but at age {age:g} "
+                f"it gave {values[~(np.abs(values) <= 1 + 1e-9)][0]:.6g}"
+            )
+        return values
+
+    def deficit(self, s: Any, age: float) -> Any:
+        return 1 - self._call(s, age)
+
+    def slopes(self, s: Floats, age: float, step: float = _STEP) -> Floats:
+        """E X exp(-s . X), with a row for each column of the real `s`."""
+        points = s[:, :, None] + 1j * step * self._axes[:, None, :]
+        return np.asarray(-self._call(points.reshape(len(s), -1), age).imag.reshape(-1, len(s)) / step)
+
+    def mean(self, age: float) -> Floats:
+        values = self._call(1j * _STEP * self._axes, age)
+        if np.abs(values.real - 1).max() > 1e-9:
+            raise ModelError(f"transform must be 1 at s = 0, but at age {age:g} it is {values.real[0]:.12g}")
+        return np.maximum(-values.imag / _STEP, 0.0)
+
+    def check(self, age: float) -> None:
+        mean = self.mean(age)
+        if not np.allclose(self.slopes(np.zeros((len(mean), 1)), age, 1e20 * _STEP)[0], mean, rtol=1e-9, atol=0):
+            raise ModelError(f"transform must describe a response with a finite mean, but at age {age:g} it has none")
+        for axis, slope in zip(self._axes, mean, strict=True):
+            sizes = 10.0 ** np.arange(-2, 3) / (slope or 1.0)
+            # By Jensen's inequality no chord is steeper than the slope at 0.
+            if (self.deficit(np.outer(axis, sizes), age).real > sizes * slope * (1 + 1e-6) + 1e-12).any():
+                raise ModelError(
+                    f"transform loses its digits near s = 0, or is no Laplace transform, at age {age:g}: keep s "
+                    "complex, and write 1 - exp(-x) as -np.expm1(-x)"
+                )
