@@ -174,3 +174,17 @@ def test_settling_needs_a_steady_law():
     with pytest.raises(bq.UnsupportedError, match="schedule"):
         bq.settling_time(bq.Queue(bq.Poisson(bq.Schedule({0: 0.5, 1: 0}, period=2)), UNIT))
     assert bq.settling_time(bq.Queue(bq.Poisson(0.3, 2), UNIT, batching=bq.Batching(2, min=2)), 3) == math.inf
+
+
+def test_discrete_time_is_a_staircase():
+    queue = bq.Queue(bq.Bernoulli(0.2, slot=0.1), bq.Deterministic(0.3))
+    law = bq.first_passage(queue, 0, 1)
+    assert law.sf([0.05, 0.3, 0.39]) == pytest.approx([1, 0.8**3, 0.8**3], abs=1e-12)
+    assert (law.mean(), law.var(), law.median()) == pytest.approx((0.5, 0.2, 0.4))
+    rare = bq.first_passage(queue, 0, 20)
+    assert rare.mean() > 1e9
+    assert rare.sf(rare.mean()) == pytest.approx(1 / math.e, abs=1e-7)
+    time = bq.settling_time(queue, 10)
+    n, steady = np.arange(80), bq.steady(queue).number
+    found = np.abs(bq.transient(queue, time + 0.1 * np.arange(-1, 99), 10).number.pmf(n) - steady.pmf(n)).sum(axis=1)
+    assert found[0] > 0.02 >= found[1:].max()

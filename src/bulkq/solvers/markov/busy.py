@@ -102,7 +102,8 @@ class Admitted(GrowingCounts):
     def _check_tail(self) -> None:
         laps, alive = len(self._head) // self._lap, float(self._ring.sum())
         lost = math.fsum(self._head[-self._lap :])
-        if alive < 1e10 * _DROPPED:
+        escaped = self.mass < 1 and lost < 1e10 * _DROPPED and self.mass - math.fsum(self._head) <= self.error / 2
+        if escaped or alive < 1e10 * _DROPPED:
             self._known, self._settled = Counts(np.array(self._head), self.error, beyond=1 - self.mass), True
             return
         law = np.roll(self._ring, -len(self._head), axis=0).ravel() / alive
