@@ -132,6 +132,12 @@ def test_a_fitted_file_solves_as_its_log_does(run):
         (f"{THREES} --max-batch 2 --min-batch 3", "min"),
         (f"{THREES} --timeout 1", "--max-batch"),
         (f"{THREES} --initial 5", "--horizon"),
+        (f"{THREES} --elapsed 1", "--at-arrival"),
+        (f"{THREES} --within 0.1", "--settling"),
+        (f"{THREES} --at-arrival 1.5", "--at-arrival"),
+        (f"{THREES} --until -1", "level"),
+        (f"{THREES} --method guess", "auto"),
+        ("solve --rate 2 --service 1 --settling", "load is 2"),
         (f"{THREES} --fields numbr", "number"),
         (f"{THREES} --json --csv", "keep one"),
         (f"{THREES} --plot nowhere/a.png", "no folder"),
@@ -197,3 +203,61 @@ def test_a_model_file_with_units_is_in_seconds(run):
     for mean, shown in (('"5ms"', True), ("5e-3", False)):
         Path("model.toml").write_text(text % mean)
         assert ("2 min" in run("solve model.toml --at 120")) == shown
+
+
+def test_backlog_clearing_and_settling(run):
+    line = "solve --rate 150/s --service 5ms --initial 500 --until 0 --settling --within 0.001"
+    answer = json.loads(run(f"{line} --json"))
+    assert answer["first_passage"]["time"]["mean"] == pytest.approx(10)
+    assert (answer["first_passage"]["level"], answer["first_passage"]["time"]["mass"]) == (0, 1)
+    queue = bq.Queue(bq.Poisson(150), bq.Exponential(mean=0.005))
+    assert answer["settling_time"]["time"] == pytest.approx(bq.settling_time(queue, 500, 0.001))
+    text = run(line)
+    assert "time  10 s" in text
+    assert "mass" not in text
+
+
+def test_an_overloaded_busy_period_shows_its_mass(run):
+    line = "solve --rate 1 --batch 3 --service 0.5 --busy-period"
+    batches = json.loads(run(f"{line} --method binomial --json"))["busy_period"]["batches"]
+    assert batches["mass"] == pytest.approx(0.532496142943)
+    assert batches["mean"] == batches["p90"] == "Infinity"
+    assert run(line).count("0.5325") == 3
+    (row,) = csv.DictReader(io.StringIO(run(f"{line} --csv")))
+    assert (row["question"], float(row["duration.mean"])) == ("busy_period", math.inf)
+
+
+def test_what_a_batch_finds(run):
+    answer = json.loads(run("solve --rate 1 --batch 2 --service 0.25 --initial 3 --at-arrival 5 --json"))
+    (point,) = answer["at_arrival"]["points"]
+    assert (point["n"], point["number"]["mean"]) == (5, pytest.approx(1.64560072360))
+    line = "solve --rate 1 --service erlang:2,0.5 --initial 2 --at-arrival 5 --elapsed 0.5 --json"
+    (point,) = json.loads(run(line))["at_arrival"]["points"]
+    assert point["number"]["probability_zero"] == pytest.approx(0.477803772966)
+
+
+def test_what_is_out_of_reach_is_a_note_unless_asked_for(run):
+    line = "solve --rate 0.1 --service empirical:1,3.14159265358979,2.71828182845905 --busy-period"
+    answer = json.loads(run(f"{line} --json"))
+    assert answer["busy_period"]["duration"]["p50"] is None
+    assert answer["busy_period"]["duration"]["mean"] == pytest.approx(10 * answer["load"] / (1 - answer["load"]))
+    assert any("duration.p50" in note for note in answer["notes"])
+    assert "no coarse step" in run(f"{line} --fields duration", status=2)
+
+
+def test_the_table_leaves_out_what_the_model_makes_trivial(run):
+    text = run("solve --rate 0.5 --service 1 --at 5")
+    assert not any(
+        name in text for name in ("batch_wait", "served_batch", "at_service_start", "loss", "not in service")
+    )
+    assert "loss" in run("solve --rate 0.5 --service 1 --buffer 3")
+    (point,) = json.loads(run("solve --rate 0.5 --service 1 --at 5 --json"))["transient"]["points"]
+    assert {"number", "waiting", "utilization", "throughput", "loss"} <= set(point)
+
+
+def test_discrete_time_and_endless_servers(run):
+    slotted = json.loads(run("solve --slot-probability 0.2 --slot 1ms --service fixed:3ms --until 1 --at 7ms --json"))
+    assert slotted["first_passage"]["time"]["mean"] == pytest.approx(0.005)
+    endless = json.loads(run("solve --rate 2 --batch 3 --service 1 --servers inf --at 1 --json"))
+    assert endless["steady"]["number"]["mean"] == pytest.approx(6)
+    assert endless["transient"]["points"][0]["number"]["mean"] == pytest.approx(6 * (1 - 1 / math.e))

@@ -1,7 +1,10 @@
 """`bulkq solve`."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
+
+import typer
 
 import bulkq as bq
 from bulkq.cli import values
@@ -14,6 +17,41 @@ from bulkq.units import parse_duration
 _TABLE_POINTS = 9
 _PLOT_POINTS = 121
 _MOST_POINTS = 100_000
+_MOST_WAITS = 200
+_WAITS = frozenset({"wait", "batch_wait"})
+_WITHIN = 0.01
+
+
+@dataclass(frozen=True)
+class QuestionFlags:
+    """The flags that ask more than how the queue stands at given times."""
+
+    at_arrival: Annotated[str | None, flag("N,...", "Also show what these batches find. The first is batch 0.")] = None
+    elapsed: Annotated[str | None, flag("TIME", "How long the service that batch 0 finds has run.")] = None
+    busy_period: Annotated[bool, typer.Option("--busy-period", help="Also show how long a busy spell lasts.")] = False
+    until: Annotated[int | None, flag("LEVEL", "Also show when the number present first falls or rises to this.")] = (
+        None
+    )
+    settling: Annotated[bool, typer.Option("--settling", help="Also show when the queue nears its long run.")] = False
+    within: Annotated[float | None, flag("DISTANCE", f"How near that is, in total variation. Default {_WITHIN}.")] = (
+        None
+    )
+
+    def __post_init__(self) -> None:
+        if self.elapsed is not None and self.at_arrival is None:
+            raise ModelError("--elapsed needs --at-arrival")
+        if self.within is not None and not self.settling:
+            raise ModelError("--within needs --settling")
+
+    @property
+    def questions(self) -> list[str]:
+        asked = {
+            "at_arrival": self.at_arrival is not None,
+            "busy_period": self.busy_period,
+            "first_passage": self.until is not None,
+            "settling_time": self.settling,
+        }
+        return [question for question, wanted in asked.items() if wanted]
 
 
 def solve(
@@ -22,10 +60,11 @@ def solve(
     horizon: Annotated[str | None, flag("TIME", "Also follow the queue for this long.")] = None,
     points: Annotated[int | None, flag("N", f"Even times to show up to the horizon. Default {_TABLE_POINTS}.")] = None,
     at: Annotated[str | None, flag("TIMES", "Also show these times: 5s,1min,2h.")] = None,
+    more: QuestionFlags,
     initial: Annotated[str | None, flag("N", "Number present at time 0, or weights 0=0.5,100=0.5. Default 0.")] = None,
     fields: Annotated[str | None, flag("NAMES", "Show only these: number,loss.")] = None,
     percentiles: Annotated[str, flag("LIST", "Default 50,90,95,99.")] = "50,90,95,99",
-    method: Annotated[str, flag("NAME", "The numerical method. Default auto.")] = "auto",
+    method: Annotated[str, flag("NAME", "The numerical method, for each question that has it. Default auto.")] = "auto",
     tol: Annotated[float | None, flag("ERROR", "Largest error in a probability.")] = None,
     plot: Annotated[Path | None, flag("FILE", "Draw the backlog to a .png, .svg or .pdf file.")] = None,
     output: OutputFlags,
@@ -36,51 +75,84 @@ def solve(
 
     \b
       bulkq solve --rate 0.3 --batch 3 --service 1 --at 5,80
+      bulkq solve --rate 150/s --service 5ms --initial 50000 --until 0 --settling
       bulkq solve model.toml --buffer 200 --json
       bulkq solve orders.csv --service 6s --initial 500 --horizon 8h --plot backlog.png
     """
     times = _times(horizon, points, at)
-    if initial is not None and not times:
-        raise ModelError("--initial does not change the long run: add --horizon or --at")
+    asked = (["transient"] if times else []) + more.questions
+    if initial is not None and not set(asked) - {"busy_period"}:
+        raise ModelError(
+            "--initial does not change this answer: add --horizon, --at, --at-arrival, --until or --settling"
+        )
     start = 0 if initial is None else values.counts(initial, "--initial")
+    arrivals = [] if more.at_arrival is None else values.listed(more.at_arrival, "--at-arrival", values.whole)
+    elapsed = {} if more.elapsed is None else {"elapsed": parse_duration(more.elapsed, "--elapsed")}
     levels = values.listed(percentiles, "--percentiles", _percentile)
     names = None if fields is None else [name.strip() for name in fields.split(",")]
     if plot is not None:
         check_target(plot, "--plot", (".png", ".svg", ".pdf"))
-    options: dict[str, Any] = {"method": method} | ({} if tol is None else {"tol": tol})
 
     from bulkq.report import formats
-    from bulkq.report.summary import Report, check_fields, summarise
+    from bulkq.report.summary import Report, check_fields, headline_fields, summarise, summarise_time
 
     with showing_progress():
-        queue = model.queue()
-        in_seconds = model.in_seconds or has_unit(horizon, at)
-        report = Report(queue, in_seconds)
-        steady = transient = None
+        queue, options = model.queue(), _options(["steady", *asked], method, tol)
+        report = Report(queue, model.in_seconds or has_unit(horizon, at, more.elapsed))
+        results: dict[str, Any] = {}
+
+        def ask(question: str, *arguments: Any, axis: Any = None, **settings: Any) -> None:
+            result = results[question] = getattr(bq, question)(queue, *arguments, **settings, **options[question])
+            usual = headline_fields(result) if output.style == "table" else list(result.fields)
+            if axis and len(axis[1]) > _MOST_WAITS and not names and (waits := _WAITS.intersection(usual)):
+                usual = [name for name in usual if name not in waits]
+                report.notes.append(f"Not shown at over {_MOST_WAITS} points: waits. Ask with --fields number,wait")
+            report.add(summarise(question, result, levels, names, axis, usual=usual, **settings))
+
         try:
-            steady = bq.steady(queue, **options)
-            report.answers.append(summarise("steady", steady, levels, names))
+            ask("steady")
         except (UnstableError, UnsupportedError, LimitError) as error:
-            if not times:
+            if not asked or "steady" in results or (plot is not None and not times):
                 raise type(error)(_in_flags(error)) from None
-            steady = None
             unstable = isinstance(error, UnstableError)
-            reason = f"load is {queue.load:.6g}, so the backlog has no limit" if unstable else error
+            reason = f"load is {queue.load:.6g}, so the backlog has no limit" if unstable else _in_flags(error)
             report.notes.append(f"No long-run answer: {reason}")
         if times:
             # One pass serves both: the table's times come first, the plot's finer grid after.
             grid = times + (_even(max(times), _PLOT_POINTS) if plot else [])
-            transient = bq.transient(queue, grid, initial=start, **options)
-            report.answers.append(summarise("transient", transient, levels, names, ("time", times), initial=start))
-        check_fields(names, [result for result in (steady, transient) if result is not None])
+            ask("transient", grid, axis=("time", times), initial=start)
+        if arrivals:
+            ask("at_arrival", arrivals, axis=("n", arrivals), initial=start, **elapsed)
+        if more.busy_period:
+            ask("busy_period")
+        check_fields(names, list(results.values()))
+        within = _WITHIN if more.within is None else more.within
+        for question, setting in (("first_passage", {"level": more.until}), ("settling_time", {"within": within})):
+            if question in asked:
+                try:
+                    time = getattr(bq, question)(queue, start, **setting, **options[question])
+                except UnstableError as error:
+                    raise UnstableError(_in_flags(error)) from None
+                report.add(summarise_time(question, time, levels, initial=start, **setting))
         if plot is not None:
             from bulkq.report.plots import backlog_figure, save_figure
 
-            save_figure(backlog_figure(steady, transient, in_seconds), plot)
+            save_figure(backlog_figure(results.get("steady"), results.get("transient"), report.in_seconds), plot)
     print(formats.render(report, output.style))
     if output.style == "csv":  # CSV has no place for them.
         for note in report.notes:
             complain("note", note)
+
+
+def _options(questions: list[str], method: str, tol: float | None) -> dict[str, dict[str, Any]]:
+    """The method and tolerance for each question. A named method serves those that have it, and auto the rest."""
+    from bulkq.solvers.registry import methods
+
+    offered = {question: [known.name for known in methods(question)] for question in questions}
+    names = dict.fromkeys(["auto", *(name for known in offered.values() for name in known)])
+    if method not in names:
+        raise ModelError(f"--method {method} answers none of these questions: choose from {', '.join(names)}")
+    return {question: {"method": method if method in offered[question] else "auto", "tol": tol} for question in offered}
 
 
 def _in_flags(error: Exception) -> str:

@@ -26,7 +26,10 @@ def render(report: Report, style: str) -> str:
         axes = dict.fromkeys(answer.axis for answer in report.answers if answer.axis)
         return csv_text(
             [
-                {"question": answer.question, **axes, "load": report.queue.load} | _flat(point) | _accuracy(answer)
+                {"question": answer.question, **axes, "load": report.queue.load}
+                | _flat(point)
+                | _accuracy(answer)
+                | {name: value for name, value in answer.settings.items() if name != "initial"}
                 for answer in report.answers
                 for point in answer.points
             ]
@@ -94,6 +97,6 @@ def _strict(value: Any) -> Any:
 def _inert(cell: Any) -> Any:
     """Keep text from acting as a spreadsheet formula or a terminal control code."""
     if not isinstance(cell, str):
-        return cell
+        return None if isinstance(cell, float) and math.isnan(cell) else cell
     text = "".join(c if c.isprintable() else " " for c in cell)
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -1,19 +1,25 @@
 """Reduce any result to plain numbers. Every output format starts from these."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
-from bulkq.errors import ModelError
+from bulkq.errors import LimitError, ModelError, UnsupportedError
 from bulkq.model.queue import Queue
 
 Statistics = dict[str, float]
 Point = dict[str, float | Statistics]
+_MAY_NEVER_END = ("busy_period", "first_passage")
 
 
 @dataclass(frozen=True)
 class Answer:
-    """One question's numbers: one point, or one for each value on `axis` (such as time)."""
+    """One question's numbers: one point, or one for each value on `axis` (such as time).
+
+    A statistic that could not be had is NaN, and `notes` say why.
+    """
 
     question: str
     method: str
@@ -22,6 +28,7 @@ class Answer:
     settings: dict[str, Any]
     axis: str | None
     points: list[Point]
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,50 @@ class Report:
     answers: list[Answer] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
+    def add(self, answer: Answer) -> None:
+        """Take an answer, unless it is empty, and its notes."""
+        if any(name != answer.axis for name in answer.points[0]):
+            self.answers.append(answer)
+        self.notes.extend(answer.notes)
+
+
+class _Reader:
+    """Reads the values of one question. What is out of reach becomes a note, unless it is `strict`."""
+
+    def __init__(self, question: str, percentiles: Sequence[float], strict: bool) -> None:
+        self.question, self.percentiles, self.strict = question, percentiles, strict
+        self.missing: dict[str, dict[str, None]] = {}
+
+    def attempt(self, name: str, work: Callable[[], Any]) -> Any:
+        try:
+            return work()
+        except (LimitError, UnsupportedError) as error:
+            if self.strict:
+                raise
+            self.missing.setdefault(str(error), {})[name] = None
+            return None
+
+    def notes(self) -> tuple[str, ...]:
+        question = self.question.replace("_", " ")
+        return tuple(f"Not shown ({question}): {', '.join(names)}: {why}" for why, names in self.missing.items())
+
+    def statistics(self, name: str, value: Any) -> float | Statistics:
+        if not hasattr(value, "ppf"):
+            return float(value)
+
+        def read(statistic: str, work: Callable[[], Any]) -> float:
+            found = self.attempt(f"{name}.{statistic}", work)
+            return math.nan if found is None else float(found)
+
+        found = {"mean": read("mean", value.mean), "std": read("std", value.std)}
+        for level in self.percentiles:
+            quantile = read(label := f"p{level:.12g}", partial(value.ppf, level / 100))
+            found[label] = int(quantile) if value.discrete and quantile.is_integer() else quantile
+        found["probability_zero"] = read("probability_zero", partial(value.cdf, 0))
+        if self.question in _MAY_NEVER_END or getattr(value, "mass", 1.0) < 1:
+            found["mass"] = float(value.mass)
+        return found | {"error": float(value.error)}
+
 
 def summarise(
     question: str,
@@ -38,23 +89,52 @@ def summarise(
     percentiles: Sequence[float],
     names: Sequence[str] | None = None,
     axis: tuple[str, Sequence[float]] | None = None,
+    *,
+    usual: Sequence[str] | None = None,
     **settings: Any,
 ) -> Answer:
-    """Summarise the fields that `result` offers, or those of them in `names`.
+    """Summarise the fields of `result` that are in `names`; without names, the `usual` ones or else all.
 
+    Only a field that was asked for by name can fail the summary.
     `axis` names the result's first axis, and gives the values of as many entries as are wanted.
     """
-    shown = [name for name in names or result.fields if name in result.fields]
+    reader = _Reader(question, percentiles, strict=bool(names))
+    points: list[Point] = [{}] if axis is None else [{axis[0]: value} for value in axis[1]]
 
-    def point(part: Any) -> Point:
-        return {name: _statistics(getattr(part, name), percentiles) for name in shown}
+    def column(name: str) -> list[float | Statistics]:
+        value = getattr(result, name)
+        return [reader.statistics(name, value if axis is None else value[i]) for i in range(len(points))]
 
-    if axis is None:
-        points = [point(result)]
-    else:
-        points = [{axis[0]: value, **point(result[i])} for i, value in enumerate(axis[1])]
-    name = axis[0] if axis else None
-    return Answer(question, result.method, result.error, result.error_kind, settings, name, points)
+    for name in names or (result.fields if usual is None else usual):
+        if name in result.fields and (entries := reader.attempt(name, partial(column, name))):
+            for point, entry in zip(points, entries, strict=True):
+                point[name] = entry
+    label = axis[0] if axis else None
+    return Answer(question, result.method, result.error, result.error_kind, settings, label, points, reader.notes())
+
+
+def summarise_time(question: str, time: Any, percentiles: Sequence[float], **settings: Any) -> Answer:
+    """Summarise an answer that is one time, or the distribution of one."""
+    reader = _Reader(question, percentiles, strict=False)
+    point: Point = {"time": reader.statistics("time", time)}
+    return Answer(question, time.method, time.error, time.error_kind, settings, None, [point], reader.notes())
+
+
+def headline_fields(result: Any) -> list[str]:
+    """The fields worth a place in a table: none that this model makes trivial, or a copy of another."""
+    queue = result.queue
+    single, endless = queue.arrivals.sizes.largest <= 1, queue.servers == math.inf and not queue.batches
+    dull = {
+        "loss": queue.buffer is None or endless,
+        "batches": single,
+        "batch_wait": single or endless,
+        **dict.fromkeys(("waiting", "wait"), endless),
+        **dict.fromkeys(("served_batch", "at_service_start"), not queue.batches),
+        "utilization": queue.servers == math.inf,
+    }
+    over_time = result.question in ("transient", "at_arrival")
+    fields = [name for name in ("number", "wait", "loss") if name in result.fields] if over_time else result.fields
+    return [name for name in fields if not dull.get(name)]
 
 
 def check_fields(names: Sequence[str] | None, results: Sequence[Any]) -> None:
@@ -63,19 +143,3 @@ def check_fields(names: Sequence[str] | None, results: Sequence[Any]) -> None:
     for name in names or ():
         if name not in offered:
             raise ModelError(f"no field {name!r} for this model: choose from {', '.join(offered)}")
-
-
-def _statistics(value: Any, percentiles: Sequence[float]) -> float | Statistics:
-    if not hasattr(value, "ppf"):
-        return float(value)
-    quantiles = [float(value.ppf(level / 100)) for level in percentiles]
-    return {
-        "mean": float(value.mean()),
-        "std": float(value.std()),
-        **{
-            f"p{level:.12g}": int(quantile) if value.discrete and quantile.is_integer() else quantile
-            for level, quantile in zip(percentiles, quantiles, strict=True)
-        },
-        "probability_zero": float(value.cdf(0)),
-        "error": float(value.error),
-    }

@@ -1,14 +1,21 @@
 """Plain-text tables, laid out from whatever fields an answer holds."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bulkq.report import words
 from bulkq.report.summary import Answer, Report
 
-_TITLES = {"steady": "Long run", "transient": "Over time"}
+_TITLES = {"steady": "Long run", "transient": "Over time", "at_arrival": "Just before batch n"}
 _HEADINGS = {"probability_zero": "P(0)"}
-_MEANINGS = {"number": "number in the system", "waiting": "number waiting, not in service"}
+_MEANINGS = {
+    "number": "number in the system",
+    "waiting": "number waiting, not in service",
+    "wait": "wait of a customer who arrives then",
+    "batch_wait": "wait of the first of a batch that arrives then",
+}
+_TIMES = ("wait", "batch_wait", "sojourn", "duration", "time", "elapsed")
 
 
 def report_text(report: Report) -> str:
@@ -31,7 +38,10 @@ def grid(rows: Sequence[Sequence[str]]) -> str:
 
 
 def _answer(answer: Answer, in_seconds: bool) -> str:
-    settings = "".join(f", {name} {value}" for name, value in answer.settings.items())
+    settings = "".join(
+        f", {name} {_quantity(name, value, in_seconds) if isinstance(value, float) else value}"
+        for name, value in answer.settings.items()
+    )
     title = (
         f"{_TITLES.get(answer.question, answer.question.replace('_', ' ').capitalize())}{settings}"
         f" (method {answer.method}, error {answer.error_kind} {answer.error:.1e})"
@@ -41,33 +51,50 @@ def _answer(answer: Answer, in_seconds: bool) -> str:
     scalars = [name for name in points[0] if name not in laws and name != answer.axis]
     if answer.axis is None:
         (point,) = points
-        blocks = [_table("", [(name, point[name]) for name in laws])] if laws else []
+        blocks = [_table("", [(name, _cells(name, point[name], in_seconds)) for name in laws])] if laws else []
         if scalars:
-            blocks.append(grid([[name, words.figure(point[name])] for name in scalars]))
+            blocks.append(grid([[name, _quantity(name, point[name], in_seconds)] for name in scalars]))
         return title + "\n" + "\n\n".join(blocks)
 
     axis = answer.axis
-    labelled = [(words.duration(p[axis], in_seconds and axis == "time"), p) for p in points]
+    labelled = [(_quantity(axis, point[axis], in_seconds), point) for point in points]
     blocks = [
-        f"  {_MEANINGS.get(name, name)}\n" + _table(axis, [(label, point[name]) for label, point in labelled])
+        f"  {_MEANINGS.get(name, name)}\n"
+        + _table(axis, [(label, _cells(name, point[name], in_seconds)) for label, point in labelled])
         for name in laws
     ]
     if scalars:
-        rows = [(label, {name: point[name] for name in scalars}) for label, point in labelled]
+        rows = [(label, {name: _quantity(name, p[name], in_seconds) for name in scalars}) for label, p in labelled]
         blocks.append(_table(axis, rows))
     return title + "\n" + "\n\n".join(blocks)
 
 
-def _table(corner: str, rows: Sequence[tuple[str, Mapping[str, float]]]) -> str:
-    columns = [name for name in rows[0][1] if name != "error"]
+def _table(corner: str, rows: Sequence[tuple[str, Mapping[str, str]]]) -> str:
+    columns = list(dict.fromkeys(name for _, row in rows for name in row))
     return grid(
         [[corner, *(_HEADINGS.get(name, name) for name in columns)]]
-        + [[label, *(_cell(row, name) for name in columns)] for label, row in rows]
+        + [[label, *(row.get(name, "") for name in columns)] for label, row in rows]
     )
 
 
-def _cell(row: Mapping[str, float], name: str) -> str:
-    # Digits of a probability smaller than its error would be noise.
-    if name == "probability_zero" and 0 < row[name] < row["error"]:
-        return f"<{2 * row['error']:.1e}"
-    return words.figure(row[name])
+def _quantity(name: str, value: float, in_seconds: bool) -> str:
+    """A value of this field, with its unit if that is known."""
+    if not math.isfinite(value):
+        return "-" if math.isnan(value) else "inf"
+    if name == "throughput":
+        return words.rate(value, in_seconds)
+    return words.duration(value, in_seconds and name in _TIMES and value != 0)
+
+
+def _cells(name: str, statistics: Mapping[str, float], in_seconds: bool) -> dict[str, str]:
+    cells = {}
+    for key, value in statistics.items():
+        if key == "probability_zero":
+            # Digits of a probability smaller than its error would be noise.
+            noise = 0 < value < statistics["error"]
+            cells[key] = f"<{2 * statistics['error']:.1e}" if noise else _quantity(key, value, False)
+        elif key == "mass" and value < 1:
+            cells[key] = words.figure(value) if value < 0.9999 else f"{value:.12g}"
+        elif key not in ("mass", "error"):
+            cells[key] = _quantity(name, value, in_seconds)
+    return cells
