@@ -145,6 +145,15 @@ def test_batches_with_a_long_tail():
     assert np.abs(held.pmf(np.arange(2, 302)) - exact).max() <= held.error <= 1e-11
 
 
+def test_a_long_tail_of_batches_of_which_half_stay():
+    law, counts = bq.steady(endless(20, stats.zipf(2.5), bq.Empirical([0, 1]))).number, np.arange(1, 120)
+    sizes = np.arange(1, 800)
+    shares = 20 * stats.zipf(2.5).pmf(sizes)
+    clumps = stats.binom.pmf(counts[:, None], sizes, 0.5) @ shares
+    exact = exact_pmf(list(clumps), 120) * math.exp(clumps.sum() - 20 + shares @ 0.5**sizes)
+    assert np.abs(law.cdf(np.arange(120)) - np.cumsum(exact)).max() <= law.error <= 1e-11
+
+
 @pytest.mark.parametrize("rate", [1.5, bq.Schedule({0: 2, 0.7: 0, 1.1: 4}, period=1.5), bq.Schedule({0: 3, 2: 0.5})])
 def test_against_the_markov_engine(rate):
     queue, times, initial = endless(rate, {1: 2, 4: 1}, bq.Exponential(mean=0.8)), [4.0, 0, 0.3, 60], {0: 1, 7: 2}

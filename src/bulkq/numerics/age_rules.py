@@ -26,7 +26,7 @@ def _clenshaw_curtis() -> tuple[Floats, Floats]:
     The ends are nodes, because an open rule is blind to a jump or kink close to the end of a panel.
     """
 
-    def rule(order: int) -> tuple[Floats, Floats]:
+    def rule(order: int) -> tuple[Any, Any]:
         nodes = -np.cos(np.pi * np.arange(order + 1) / order)
         coefficients = np.linalg.inv(chebyshev.chebvander(nodes, order))
         return 1 / (1 - np.arange(0.0, order + 1, 2) ** 2) @ coefficients[::2], coefficients
@@ -35,17 +35,21 @@ def _clenshaw_curtis() -> tuple[Floats, Floats]:
     difference = weights.copy()
     difference[::2] -= rule(_ORDER // 2)[0]
     nodes = np.sin(np.pi / 2 * np.arange(_ORDER + 1) / _ORDER) ** 2
-    return nodes, np.array([weights, difference, coefficients[-1] / 2, coefficients[-2] / 2])
+    return nodes.astype(float), np.array([weights, difference, coefficients[-1] / 2, coefficients[-2] / 2], float)
 
 
 @dataclass(frozen=True)
 class Integral:
-    """The integral of each column of a function, its estimated error, and the rule that gave it."""
+    """The integral of each column of a function, its estimated error, and the rule that gave it.
+
+    `used` marks the rule's points among all at which the function was called, in order.
+    """
 
     values: Any
     errors: Floats
     points: Floats
     weights: Floats
+    used: Any
 
 
 def significant(values: Any) -> Floats:
@@ -66,9 +70,9 @@ def integrate(
 ) -> Integral:
     """Integrate the columns of `function(points)` across `edges`, times a constant factor between each two.
 
-    Panels are split until each column is within `tolerance` of its `significant` size, and even tiny columns keep
-    eight digits. The function may jump at an edge. Its values are good to a share `noise` of their size, plus
-    `floor`. Once `panels` have been tried, the errors say how far that got.
+    Panels are split until each column is within `tolerance` of its `significant` size, and at 1e-12 or less even tiny
+    columns keep eight digits. The function may jump at an edge. Its values are good to a share `noise` of their
+    size, plus `floor`. Once `panels` have been tried, the errors say how far that got.
     """
     nodes, rules = _clenshaw_curtis()
     low, high = edges[:-1], edges[1:]
@@ -87,14 +91,14 @@ def integrate(
         value, error = sums[:, 0] * span, np.abs(sums[:, 1:]).max(axis=1) * span
         total, tried = values + value.sum(axis=0), tried + len(low)
         allowed = tolerance / 4 * significant(total)
-        if tried < panels / 8:  # Rounding can put the digits of a tiny column out of reach.
+        if tried < panels / 8 and tolerance <= 1e-12:  # Rounding can put the digits of a tiny column out of reach.
             allowed = np.minimum(allowed, 1e-8 * np.abs(total) + 1e-130)
         split = (error > allowed + noise * np.abs(value) + floor * span).any(axis=1) & (width > 16 * EPS * high)
         if not rounds_left or tried + 4 * split.sum() > panels:
             split[:] = False
         done = ~split
         values, errors = values + value[done].sum(axis=0), errors + error[done].sum(axis=0)
-        kept.append((points[done].ravel(), (span[done] * rules[0]).ravel()))
+        kept.append((points[done].ravel(), (span[done] * rules[0]).ravel(), done.repeat(len(nodes))))
         if not split.any():
             break
         cuts = low[split, None] + width[split, None] * _PARTS

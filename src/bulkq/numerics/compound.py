@@ -75,7 +75,7 @@ def _span(sizes: Floats, rates: Floats, depth: float) -> tuple[int, int]:
 
 
 def _tilts(sizes: Floats, rates: Floats, low: int, high: int) -> Iterator[float]:
-    """Tilts whose laws lie about four standard deviations apart, and between them cover `low` to `high`."""
+    """Tilts whose laws lie about six standard deviations apart, and between them cover `low` to `high`."""
 
     def moment(tilt: float, order: int) -> float:
         return float(rates @ (np.exp(np.minimum(tilt * sizes, 620)) * sizes**order))
@@ -83,9 +83,9 @@ def _tilts(sizes: Floats, rates: Floats, low: int, high: int) -> Iterator[float]
     yield 0.0
     for sign, end in ((1, high), (-1, max(low, sizes[0]))):
         tilt = 0.0
-        while sign * (end - (mean := moment(tilt, 1))) > (spread := math.sqrt(moment(tilt, 2))):
-            step = sign * 4 / spread
-            while step * (moment(tilt + step, 1) - mean) > 20:
+        while sign * (end - (mean := moment(tilt, 1))) > 2 * (spread := math.sqrt(moment(tilt, 2))):
+            step = sign * 6 / spread
+            while step * (moment(tilt + step, 1) - mean) > 42:
                 step *= 0.8
             tilt += step
             yield tilt

@@ -43,6 +43,16 @@ class Past:
             starts, _, rates = np.array(list(schedule.pieces(max(time - oldest, 0.0), time)))[::-1].T
             self.edges, self.rates = np.concatenate([[0.0], time - starts[:-1], [oldest]]), rates
 
+    @property
+    def batches(self) -> float:
+        """The mean number of batches that are followed."""
+        return float(self.rates @ np.diff(self.edges))
+
+    @property
+    def held(self) -> float:
+        """A bound on the mean number present if customers came singly."""
+        return min(float(self.rates.max()) * self.survival.law.mean, self.batches)
+
     def _cut(self, ages: Floats) -> tuple[Floats, Floats]:
         """The edges with these ages added, and the rate between each two."""
         edges = np.union1d(self.edges, ages[ages < self.edges[-1]])
@@ -55,7 +65,7 @@ class Past:
     def cohorts(self, probes: Probes, largest: float, tolerance: float) -> Cohorts:
         """A rule that gets the columns of `probes` right, for batches up to `largest`. Column 0 is for one member."""
         survival = self.survival
-        if not self.rates @ np.diff(self.edges):
+        if not self.batches:
             return Cohorts(np.zeros(0), np.zeros(0), np.zeros(0))
         if not survival.continuous and not survival.long:
             assert survival.law.atoms
@@ -78,8 +88,14 @@ class Past:
 
     def _integrated(self, probes: Probes, largest: float, tolerance: float) -> Cohorts:
         edges, rates = self._cut(self.survival.ladder)
+        seen = []
+
+        def function(ages: Floats) -> Floats:
+            seen.append(self.survival.at(ages))
+            return probes(*seen[-1])
+
         found = integrate(
-            lambda ages: probes(*self.survival.at(ages)),
+            function,
             edges,
             tolerance,
             factors=rates,
@@ -87,7 +103,8 @@ class Past:
             panels=4000 + 40 * int(math.sqrt(largest)),
         )
         error = float((found.errors / significant(found.values)).max())
-        return Cohorts(*self.survival.at(found.points), found.weights, error)
+        stay, leave = (np.concatenate(chances)[found.used] for chances in zip(*seen, strict=True))
+        return Cohorts(stay, leave, found.weights, error)
 
     def _summed(self, probes: Probes, largest: float) -> Cohorts:
         """Sum over the steps of a long lattice in blocks, and again in wider blocks to see the error."""
@@ -99,7 +116,7 @@ class Past:
             # A piece of one step or less has one chance to stay. The others run from mark to mark.
             widths, middles = np.diff(edges), edges[:-1] + np.diff(edges) / 2
             flat = (widths < 1.5) | (middles < low)
-            points, weights, owners = whole_rule(np.round(np.maximum(edges - low, 0)))
+            points, weights, owners = whole_rule(np.maximum(edges - low, 0.0).round())
             kept = ~flat[owners]
             ages = np.append(middles[flat], low + points[kept] + 0.5)
             batches = np.append((rates * widths)[flat], (rates[owners] * weights)[kept])

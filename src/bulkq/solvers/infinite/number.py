@@ -24,6 +24,7 @@ from bulkq.solvers.infinite.survival import far_end
 # The first n mean numbers of clumps, that of all larger ones, their relative error, and a further absolute one.
 Head = Callable[[int], tuple[Floats, float, float, float]]
 _SHALLOW = 1e-30  # Enough of a binomial law, where its neighbours fill in the tails.
+_ROUGH = 1e-16  # Enough for the rare batches of a long tail, whose error is absolute.
 
 
 def short_pmf(sizes: Sizes) -> Floats | None:
@@ -130,17 +131,37 @@ def _probes(largest: int, cut: float) -> Probes:
     return lambda stay, leave: binomials(stay, leave, None, size, np.ones(1), columns, cut)[:, 1:]
 
 
+def _far_clumps(past: Past, sizes: Sizes, count: int, pmf: Floats, budget: float) -> tuple[Floats, float]:
+    """The clumps below `count`, and then all others, that batches too large for `pmf` leave; and their error."""
+    near, growth = len(pmf), min(0.25, 2.5 / math.sqrt(count))
+    points, shares, rest = far_sizes(sizes, near, growth)
+    unseen = max(abs(math.fsum(pmf) + math.fsum(shares) - 1) - 8 * EPS, 0.0)
+    # The most clumps that all sizes from each on can leave.
+    most = np.append(tail_sums(np.abs(shares) * np.minimum(past.batches, past.held * points)), 0.0)
+    felt = np.maximum(most[:-1], budget * (points == points.min())) >= budget
+    points, shares, dropped = points[felt], shares[felt], most[felt.sum()]
+    groups = np.append(_bins(near)[:count], _bins(near)[count] + 1)
+
+    def probes(stay: Floats, leave: Floats) -> Floats:
+        return binomials(stay, leave, None, points, shares, groups, _ROUGH)[:, 1:]
+
+    scale = past.held * float(np.abs(shares) @ np.log(points)) + 1e-300
+    rule = past.cohorts(probes, near, min(max(budget / scale, 1e-13), 1e-6))
+    far = binomials(rule.stay, rule.leave, rule.batches, points, shares, np.arange(count + 1), _ROUGH)
+    far[0] = 0.0
+    return far, past.held * (rest + unseen) + dropped + rule.error * abs(far.sum())
+
+
 def number(past: Past, sizes: Sizes, pmf: Floats | None, tol: float, extra: Counts | None) -> Counts | GrowingCounts:
     """The law of the number left from `past` arrivals, plus an `extra` count. `pmf` is the `short_pmf` of the sizes."""
-    held = float(past.rates.max()) * min(past.survival.law.mean, past.edges[-1])
-    tolerance = min(1e-12, max(tol / (50 * math.sqrt(held + 1)), 4 * EPS))
+    tolerance = min(1e-12, max(tol / (50 * math.sqrt(past.held + 1)), 4 * EPS))
     cut = _SHALLOW if past.steady and past.survival.continuous else CUT
 
     def cohorts(largest: int) -> Cohorts:
         return past.cohorts(_probes(largest, cut) if smooth else lambda stay, leave: stay, largest, tolerance)
 
     smooth = past.survival.continuous or past.survival.long
-    if pmf is not None or not past.rates @ np.diff(past.edges):
+    if pmf is not None or not past.batches:
         pmf = np.ones(1) if pmf is None else pmf
         rule = cohorts(len(pmf) - 1)
         clumps = np.maximum(thinned(rule.stay, rule.leave, rule.batches, pmf, cut), 0.0)
@@ -148,26 +169,9 @@ def number(past: Past, sizes: Sizes, pmf: Floats | None, tol: float, extra: Coun
         return law if extra is None else convolved(law, extra)
 
     def head(count: int) -> tuple[Floats, float, float, float]:
-        near, columns = 2 * count, np.arange(count + 1)
-        pmf, rule = sizes.pmf(near), cohorts(near)
+        pmf, rule = sizes.pmf(2 * count), cohorts(2 * count)
         clumps = thinned(rule.stay, rule.leave, rule.batches, pmf, cut)
-        points, shares, rest = far_sizes(sizes, near, min(0.25, 2 / math.sqrt(count)))
-
-        unseen = max(abs(math.fsum(pmf) + math.fsum(shares) - 1) - 8 * EPS, 0.0)
-        # No batch counts for more than the time that it can be there.
-        batches = float(past.rates @ np.diff(past.edges))
-        felt = tail_sums(np.abs(shares) * np.minimum(batches, held * points)) > 1e-18
-        felt[0] = True
-        points, shares = points[felt], shares[felt]
-        groups = np.append(_bins(near)[:count], _bins(near)[count] + 1)
-
-        def probes(stay: Floats, leave: Floats) -> Floats:
-            return binomials(stay, leave, None, points, shares, groups, _SHALLOW)[:, 1:]
-
-        wide = past.cohorts(probes, near, tolerance)
-        far = binomials(wide.stay, wide.leave, wide.batches, points, shares, columns, _SHALLOW)
-        far[0] = 0.0
-        slack = held * (rest + unseen) + wide.error * abs(far.sum())
+        far, slack = _far_clumps(past, sizes, count, pmf, tol / 1000)
         return np.maximum(clumps[:count] + far[:count], 0), float(clumps[count:].sum() + far[count]), rule.error, slack
 
     def factorial(order: int) -> float:

@@ -31,7 +31,9 @@ def slotted_number(queue: Queue) -> Counts:
     total = Counts(np.ones(1), 0.0, bounded=True)
     for index in np.flatnonzero(marks):
         one = slice(index, index + 1)
-        head = binomials(stay[one], leave[one], np.full(1, arrivals.p), sizes * 1.0, pmf[sizes], np.arange(len(pmf)))
+        head = binomials(
+            stay[one], leave[one], np.full(1, arrivals.p), sizes.astype(float), pmf[sizes], np.arange(len(pmf))
+        )
         head[0] += 1 - arrivals.p
         term, count = Counts(head, 0.0), int(marks[index])
         while count:

@@ -64,8 +64,8 @@ class Inversion:
                     break
             if len(open_) and strict:
                 raise LimitError(
-                    f"inversion reaches an error of {errors[short][0]:.1e} at {points[open_[0]]:g}, above the tolerance "
-                    f"of {self._tol:.1e}; the law may have an atom or a kink there: pass a larger tol, or describe "
-                    "a count by pmf="
+                    f"inversion reaches an error of {errors[short][0]:.1e} at {points[open_[0]]:g}, above the "
+                    f"tolerance of {self._tol:.1e}; the law may have an atom or a kink there: pass a larger tol, or "
+                    "describe a count by pmf="
                 )
         return values

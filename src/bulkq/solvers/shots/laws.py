@@ -62,7 +62,7 @@ class CountTotal(Counts):
             values, weights = response.atoms(age)
             if (largest := values[:, part].max()) >= width:
                 raise _Wider(largest)
-            return np.bincount(values[:, part].astype(np.int64), weights, width)[1:]
+            return np.asarray(np.bincount(values[:, part].astype(np.int64), weights, width)[1:], dtype=float)
 
         while True:
             require("a response this large", "count in larger units", memory=5e4 * width)

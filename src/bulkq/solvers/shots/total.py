@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +20,8 @@ _STEPS = 30
 
 def _edges(response: Response, breaks: Floats) -> Floats:
     """Ages that double, from where the response begins to count until it has died out."""
-    ages, parts, age, loud, loudest = [], [], _YOUNGEST, 0.0, np.zeros(1)
+    ages: list[float] = []
+    parts, age, loud, loudest = [], _YOUNGEST, 0.0, np.zeros(1)
     while not loud or age < _QUIET * max(loud, breaks.max(initial=0)):
         try:
             part = response.mean(age) * age
@@ -72,7 +74,7 @@ class Total:
                 floor=floor,
                 panels=panels,
             )
-        return Integral(self.rate * found.values, self.rate * found.errors, found.points, found.weights)
+        return replace(found, values=self.rate * found.values, errors=self.rate * found.errors)
 
     def moments(self, function: Callable[[float], Any], name: str) -> Floats:
         found = self.integral(function)
