@@ -11,50 +11,20 @@ import numpy as np
 from bulkq import progress
 from bulkq.errors import LimitError
 from bulkq.limits import require
-from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats, Ints
+from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats
 from bulkq.numerics.banded import Elimination
-from bulkq.numerics.chain import ENDLESS, OUT, SHIFT, Chain, Mass
-from bulkq.numerics.jit import kernel
+from bulkq.numerics.chain import ENDLESS, HIGH, LOW, OUT, SHIFT, Chain, Mass
+from bulkq.numerics.falling import Occupancy, push, trim
 from bulkq.numerics.stepping import Block
 from bulkq.solvers.markov.course import settled
+from bulkq.solvers.markov.escape import Escape
 from bulkq.solvers.markov.system import Rows, System, joined
 from bulkq.solvers.markov.walk import Walk
 
 _REMEDY = "ask for an earlier batch, or for steady()"
 _STEP_COST = 2e4  # What the interpreter spends on a step, in operations.
+_LEAP = 300  # The fewest steps that are worth a leap.
 _CHEAP = 5e7  # Below this many operations stepping is preferred, as it keeps the digits of small probabilities.
-
-
-@kernel
-def _push(moves: Ints, rates: Floats, phases: int, values: Floats, base: int, flow: Floats, bottom: int) -> None:
-    """Add to `flow`, which begins at level `bottom`, what the moves carry out of `values`, which begins at `base`."""
-    end = base + len(values) // phases
-    for move in range(len(rates)):
-        low, high, rate = max(moves[move, 2], base), min(moves[move, 3], end), rates[move]
-        if low < high:
-            source = np.uint64((low - base) * phases + moves[move, 0])
-            target = np.uint64((low + moves[move, 4] - bottom) * phases + moves[move, 1])
-            for i in range(np.uint64(high - low)):
-                flow[target + i * np.uint64(phases)] += rate * values[source + i * np.uint64(phases)]
-
-
-@kernel
-def _trim(flow: Floats, weights: Floats, spare: float) -> tuple[int, int]:
-    """The levels left when each end loses at most `spare`, scaled so that their `weights` sum to 1."""
-    phases, low, high, dropped = len(weights), 0, len(flow) - 1, 0.0
-    while low < high and dropped + flow[low] <= spare:
-        dropped, low = dropped + flow[low], low + 1
-    dropped = 0.0
-    while low < high and dropped + flow[high] <= spare:
-        dropped, high = dropped + flow[high], high - 1
-    low, high, total = low // phases, high // phases + 1, 0.0
-    for phase in range(phases):
-        for level in range(np.uint64(low), np.uint64(high)):
-            total += weights[phase] * flow[level * np.uint64(phases) + np.uint64(phase)]
-    scale = 1 / total
-    for i in range(np.uint64(low * phases), np.uint64(high * phases)):
-        flow[i] *= scale
-    return low, high
 
 
 def eagerness(system: System) -> Floats:
@@ -80,14 +50,13 @@ class Epochs:
         rows.extend(self.weights, np.arange(system.phases), OUT, 0, room, 0)
         quiet = system.quiet_moves[0], system.quiet_moves[1] * gap
         chain = Chain(system.phases, *joined(quiet, rows.table()), queue.catastrophe_rate * gap)
-        self._elimination = Elimination.of(chain)
+        self.chain, self._occupancy = chain, Occupancy(Elimination.of(chain))
         # The arrival phase spends its stationary share of every gap in each phase, and catastrophes keep it.
         self._restart = chain.reset * system.start({0: 1.0}).values[:, 0] if chain.reset else None
         self._spare, self._rim = spare / (4 * self.weights.max() + 4 * chain.speed), chain.extent[0] + 1
         self._rise, self._fall, self._top = int(self.moves[:, SHIFT].max(initial=0)), 32 * self._rim, room
-        self.level_cost = system.phases * (self._elimination.band.shape[1] + 16) + np.count_nonzero(
-            self.moves[:, 3] - self.moves[:, 2] > 1
-        )
+        runs = np.count_nonzero(self.moves[:, HIGH] - self.moves[:, LOW] > 1)
+        self.level_cost = system.phases * (4 * self._occupancy.entries + 16) + runs
 
     def step(self, mass: Mass) -> Mass:
         phases, values = self.system.phases, mass.values.T.ravel()
@@ -97,19 +66,24 @@ class Epochs:
             if (end - bottom) * phases > 1e6:
                 require("this backlog", _REMEDY, states=(end - bottom) * phases)
             flow = np.zeros((end - bottom) * phases)
-            _push(self.moves, self.rates, phases, values, mass.base, flow, bottom)
+            push(self.moves, self.rates, phases, values, mass.base, flow, bottom)
             if self._restart is not None:
                 flow[:phases] += self._restart
-            self._elimination.occupy(flow, bottom * phases)
-            low, high = _trim(flow, self.weights, self._spare)
+            self._occupancy.occupy(flow, bottom * phases)
+            low, high = trim(flow, self.weights, self._spare)
             if not bottom or (low >= self._rim and flow[low * phases : high * phases].any()):
                 self._fall = max(self._fall - low // 4, 32 * self._rim) if bottom else self._fall
                 return Mass(bottom + low, flow[low * phases : high * phases].reshape(-1, phases).T)
             self._fall *= 2
 
 
-def _outlook(system: System, mass: Mass, last: float) -> tuple[float, float]:
-    """Roughly how many steps come before batch `last` or the limit, and how many levels each must cover."""
+def _escapes(system: System) -> bool:
+    """Whether the line grows without end, in few enough phases for powers of a dense matrix."""
+    return system.queue.load > 1 and not system.queue.stable and system.phases <= 100
+
+
+def _outlook(system: System, mass: Mass, numbers: Floats) -> tuple[float, float]:
+    """Roughly how many steps come before the last batch, a leap or the limit, and how many levels each must cover."""
     queue, law = system.queue, system.queue.law()
     pmfs = [stream.pmf for stream in system.streams]
     size, square = queue.arrivals.sizes.mean, max(float(pmf @ np.arange(len(pmf)) ** 2.0) for pmf in pmfs)
@@ -117,7 +91,9 @@ def _outlook(system: System, mass: Mass, last: float) -> tuple[float, float]:
     drift = size - served
     variance = square - size**2 + served**2 + served * queue.rule.max * (law.moment(2) / law.mean**2 - 1)
     room = math.inf if queue.buffer is None else queue.buffer + system.edge
-    horizons = [last, 8 * room**2 / variance + 200]
+    horizons = [float(numbers[-1]), 8 * room**2 / variance + 200]
+    if drift > 0 and _escapes(system):
+        horizons.append(70 * variance / drift**2 + system.edge / drift + np.minimum(np.diff(numbers), _LEAP).sum() + 30)
     if queue.catastrophe_rate:
         horizons.append(30 * queue.arrivals.batch_rate / queue.catastrophe_rate + 30)
     if drift < 0 or (drift > 0 and room < math.inf):
@@ -136,7 +112,7 @@ class _Limit:
 
     def __init__(self, epochs: Epochs, start: Mass, budget: float) -> None:
         self.epochs, self.budget = epochs, budget
-        self._settled = settled(epochs.system, budget, start)
+        self._settled = settled(epochs.system, budget / 1e6, start)
 
     def cycle(self, mass: Mass, age: int) -> tuple[list[Mass], float] | None:
         """The laws that repeat for ever from this one on, and their error."""
@@ -167,19 +143,28 @@ class _Limit:
 
 def _stepped(epochs: Epochs, mass: Mass, numbers: Floats, budget: float, spare: float) -> Iterator[Block]:
     limit, done, look, spent = _Limit(epochs, mass, budget), 0, 32, 0.0
-    cycle = None
+    cycle, escape, free, leapt, extra = None, None, False, 0, 0.0
+    if _escapes(epochs.system) and numbers[-1] > _LEAP:
+        escape = Escape(epochs.chain, Chain(epochs.system.phases, epochs.moves, epochs.rates), epochs.weights)
     for number in map(int, numbers):
         while done < number and cycle is None:
+            if escape is not None and free and number - done > _LEAP:
+                mass, error = escape.leap(mass, number - done)
+                done, leapt, extra, look = number, leapt + number - done, extra + error, number + 32
+                break
             mass, done = epochs.step(mass), done + 1
             spent += _STEP_COST + epochs.level_cost * mass.values.shape[1]
             if done == look:
                 require("following this many batches", _REMEDY, operations=spent)
                 progress.report("following the queue from batch to batch", done / numbers[-1])
-                look += done // 8
+                look += (done - leapt) // 8
+                if escape is not None and not free and (chance := escape.returning(mass)) < budget / 1e4:
+                    free, extra = True, chance
                 cycle = limit.cycle(mass, done) if numbers[-1] > 2 * done else None
-        error = done * spare + EPS * (16 + 16 * math.sqrt(done) + done / 2 + math.sqrt(mass.values.size))
+        steps = done - leapt
+        error = extra + steps * spare + EPS * (16 + 16 * math.sqrt(steps) + steps / 2 + math.sqrt(mass.values.size))
         if cycle is None:
-            yield _block(mass, epochs.weights, error, "bound")
+            yield _block(mass, epochs.weights, error, "estimate" if leapt else "bound")
         else:
             yield _block(cycle[0][(number - done) % len(cycle[0])], epochs.weights, error + cycle[1], "estimate")
 
@@ -193,11 +178,12 @@ def found(system: System, start: Mass, numbers: Floats, budget: float) -> Iterat
     if not numbers[-1]:
         yield _block(start, eagerness(system), 4 * EPS, "bound")
         return
-    steps, width = _outlook(system, start, float(numbers[-1]))
+    steps, width = _outlook(system, start, numbers)
     spare = NEGLIGIBLE if numbers[-1] <= 200 and width < 1e4 else budget / (1e3 * min(float(numbers[-1]), 1e8))
     epochs = Epochs(system, spare)
     cost = steps * (_STEP_COST + width * epochs.level_cost)
-    if Walk.takes(system.queue) and cost > max(_CHEAP, len(numbers) * (5e6 + 3e3 * width * system.phases)):
+    leaps = _escapes(system) and numbers[-1] > 10 * _LEAP * len(numbers)
+    if Walk.takes(system.queue) and (leaps or cost > max(_CHEAP, len(numbers) * (5e6 + 3e3 * width * system.phases))):
         yield from Walk(system, start, budget).blocks(numbers)
         return
     require("following this many batches", _REMEDY, operations=cost, states=width * system.phases)

@@ -19,7 +19,8 @@ def _completing(system: System) -> Floats:
     sizes = station.serving()
     rates = rates / np.maximum(sizes, 1)
     if queue.rule.min == 0:  # The end of an empty service moves nobody, so the moves do not tell it apart.
-        assert (empty := queue.law(0).phase_type) is not None
+        empty = queue.law(0).phase_type
+        assert empty is not None
         exits = np.maximum(-empty[1].sum(axis=1), 0.0)
         rates[: 1 if queue.rule.join else None, : len(exits)] = exits
     return np.asarray(rates)

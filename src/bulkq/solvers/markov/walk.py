@@ -66,7 +66,7 @@ class Walk:
         return plain and isinstance(queue.arrivals, Poisson) and isinstance(queue.service, Exponential | Erlang)
 
     def __init__(self, system: System, start: Mass, budget: float) -> None:
-        self.phases, self._settled = system.phases, settled(system, budget)
+        self.phases, self._settled = system.phases, settled(system, budget / 1e6)
         self.served = self.phases / (system.queue.law().mean * system.rate)
         pmf = system.streams[0].pmf
         self._larger = np.repeat(tail_sums(pmf)[1:], self.phases)
@@ -144,10 +144,14 @@ class Walk:
         total = total * service / (1 + service) + np.exp(number * logs) * _transform(self.work, self.least, size)
         work = np.roll(np.fft.irfft(total, size), -(base % size))[: end - base]
         noise = float(-work[work < 0].sum()) + abs(float(work.sum()) - 1)
+        # Far out there is only rounding, which would spoil the moments.
+        clear = np.flatnonzero(work > 4 * max(-work.min(), EPS * work.max()))
+        noise += float(np.abs(work[: clear[0]]).sum() + np.abs(work[clear[-1] + 1 :]).sum())
+        base, work = base + int(clear[0]), work[clear[0] : clear[-1] + 1]
         level, skipped = divmod(base - 1 + self.phases, self.phases)
         work = np.pad(np.maximum(work, 0.0), (skipped, -(skipped + len(work)) % self.phases))
         # Rounding in the drift moves the whole law, by a share of all the work that has come and gone.
-        moved = number * (self._larger.sum() + self.served) * (1 / len(work) if base == 0 else work.max())
+        moved = number * (self._larger.sum() + self.served) * (1 / len(work) if self.least + low <= 0 else work.max())
         error = 4 * noise + EPS * (256 + 8 * (moved + math.sqrt(number) + math.sqrt(size)))
         return Block(
             level, (work / work.sum()).reshape(1, -1, self.phases).transpose(0, 2, 1)[:, ::-1], error, "estimate"
