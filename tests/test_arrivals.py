@@ -113,7 +113,7 @@ def test_a_distant_batch_finds_the_long_run(seed):
     rng = np.random.default_rng([seed, 65])
     queue = models.queue(rng)
     # The mean over a whole number of cycles, since a server that gathers customers may count them off in turn.
-    late, steady = bq.at_arrival(queue, 10**9 + np.arange(60)), bq.steady(queue)
+    late, steady = bq.at_arrival(queue, 10**9 + np.arange(60)), bq.steady(queue, method="markov")
     assert late.loss.mean() == pytest.approx(steady.loss, abs=1e-10)
     if isinstance(queue.arrivals, bq.Poisson):
         assert late.number.pmf(np.arange(50)).mean(axis=0) == pytest.approx(steady.number.pmf(np.arange(50)), abs=1e-10)

@@ -58,7 +58,8 @@ def places(system: System, law: Mass, first: bool) -> Places:
         sizes = np.arange(len(stream.pmf))
         for level, phase in system.idle_states():
             if law.base <= level < law.end and (weight := found[phase, level - law.base]):
-                reaching = weight * _reaching(np.bincount(system.admitted(level, sizes), stream.pmf), first)
+                entering = np.bincount(system.admitted(level, sizes), stream.pmf).astype(float)
+                reaching = weight * _reaching(entering, first)
                 free = queue.servers * queue.rule.max - level
                 at_once += reaching[:free].sum()
                 if len(late := reaching[free:]):

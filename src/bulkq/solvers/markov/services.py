@@ -57,7 +57,8 @@ def served_batch(stationary: Stationary) -> Counts:
     flux, sizes = _endings(system, law, levels)
     beyond = LongRun(law.extended(levels), law.error, law.decay, law.period).beyond()
     flux[-1] += _by_station(system, beyond[None])[0].sum(axis=1) * _completing(system)[-1]
-    return _normalised(stationary, np.bincount(sizes.astype(np.int64).ravel(), flux.ravel()), "served_batch", None)
+    rates = np.bincount(sizes.astype(np.int64).ravel(), flux.ravel()).astype(float)
+    return _normalised(stationary, rates, "served_batch", None)
 
 
 def _started_by_arrivals(system: System, values: Floats, rates: Floats) -> None:

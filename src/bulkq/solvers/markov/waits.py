@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from bulkq import progress
-from bulkq.errors import LimitError
 from bulkq.limits import require
 from bulkq.numerics.arrays import EPS, Floats, tail_sums
 from bulkq.numerics.banded import LongRun
@@ -157,17 +156,12 @@ class Line:
         prolong(pmf, alpha, np.ascontiguousarray(np.argwhere(step)), step[step > 0], exits)
         return Counts(pmf, stages.error + EPS * count, stages.error_kind, start=stages.start, decay=stages.decay)
 
-    def duration(self, found: Found, field: str, tolerance: float) -> Duration:
+    def duration(self, found: Found, field: str) -> Duration:
         """The `wait`, `batch_wait` or `sojourn`. If nobody is admitted, no service ever starts."""
         stages = self.stages(found, field == "batch_wait")
         if stages is None:
             return Never()
         stages = self._with_service(stages) if field == "sojourn" else stages
-        if not stages.error <= tolerance:
-            raise LimitError(
-                f"{field} reaches an error of {stages.error:.1e} here, above the tolerance of {tolerance:.1e}: "
-                "pass a larger tol"
-            )
         rate = self.system.queue.catastrophe_rate
         return ErlangMixture(_interrupted(stages, rate / self.speed) if rate else stages, self.speed + rate)
 
@@ -176,10 +170,10 @@ def _shortened(needs: Mass, decay: float | None) -> Mass:
     """Without the columns that are negligible, or that the geometric tail could stand for."""
     values = needs.values
     if decay is None:
-        kept = max(np.count_nonzero(tail_sums(values.sum(axis=0)) > FLOOR), 1)
+        kept = max(int((tail_sums(values.sum(axis=0)) > FLOOR).sum()), 1)
         return Mass(needs.base, np.pad(values[:, :kept], ((0, 0), (0, 1))))
     fitted = np.outer(values[:, -1], np.exp(np.minimum(-decay * np.arange(values.shape[1])[::-1], 600)))
-    kept = max(np.count_nonzero(tail_sums(np.abs(fitted - values).sum(axis=0)) > 1e-14), 1)
+    kept = max(int((tail_sums(np.abs(fitted - values).sum(axis=0)) > 1e-14).sum()), 1)
     return Mass(needs.base, np.column_stack((values[:, :kept], fitted[:, min(kept, values.shape[1] - 1)])))
 
 

@@ -9,6 +9,7 @@ rates may differ by a factor of up to 1e50. Beyond either it refuses.
 """
 
 from collections import defaultdict
+from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
@@ -20,7 +21,7 @@ from bulkq.model.laws import Erlang, Exponential
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import EPS, Floats
 from bulkq.results.counts import Counts
-from bulkq.results.distribution import Stack
+from bulkq.results.distribution import Distribution, Stack
 from bulkq.results.erlangs import ErlangMixture
 from bulkq.solvers.markov.aged import surviving_phases
 from bulkq.solvers.registry import FIELDS, Ask, Method, Solution
@@ -87,7 +88,8 @@ def _solve(queue: Queue, ask: Ask) -> Solution:
         if phases == 1:
             return work(index)
         head = work(index).head
-        return Counts(np.bincount((np.arange(len(head)) + phases - 1) // phases, head), error, bounded=True)
+        customers = (np.arange(len(head)) + phases - 1) // phases
+        return Counts(np.bincount(customers, head).astype(float), error, bounded=True)
 
     def waiting(index: int) -> Counts:
         head = number(index).head
@@ -100,7 +102,8 @@ def _solve(queue: Queue, ask: Ask) -> Solution:
         mean, variance = found.mean() + phases * (members - 1) / 2, found.var() + phases**2 * (members**2 - 1) / 12
         return ErlangMixture(_WithMoments(np.convolve(found.head, ahead), error, mean, variance), speed)
 
-    members = {"number": number, "waiting": waiting, "wait": partial(wait, size), "batch_wait": partial(wait, 1)}
+    members: dict[str, Callable[[int], Distribution]] = {"number": number, "waiting": waiting}
+    members |= {"wait": partial(wait, size), "batch_wait": partial(wait, 1)}
     makers = {name: partial(Stack, member, ask.axis, "batch") for name, member in members.items()}
     return Solution({**makers, "loss": partial(np.zeros, len(ask.axis))}, error, "bound")
 

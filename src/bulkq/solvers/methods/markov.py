@@ -35,6 +35,15 @@ def _lacks(queue: Queue) -> dict[str, str]:
     return lacking
 
 
+def _within(duration: Duration, name: str, tolerance: float) -> Duration:
+    if not duration.error <= tolerance:
+        raise LimitError(
+            f"{name} reaches an error of {duration.error:.1e} here, above the tolerance of {tolerance:.1e}: "
+            "pass a larger tol"
+        )
+    return duration
+
+
 def _steady_obstacle(queue: Queue, ask: Ask) -> str | None:
     return (
         "the arrival rate follows a schedule, which transient() can follow" if queue.schedule else scope.obstacle(queue)
@@ -48,7 +57,7 @@ def _steady(queue: Queue, ask: Ask) -> Solution:
 
     def duration(name: str) -> Duration:
         law = Found.in_the_long_run(system, stationary.law, kind)
-        return Line(system).duration(law, name, ask.duration_tol(queue))
+        return _within(Line(system).duration(law, name), name, ask.duration_tol(queue))
 
     makers: Makers = {name: getattr(stationary, name) for name in _AVERAGES}
     makers |= {name: partial(duration, name) for name in (*_WAITS, "sojourn")}
@@ -72,11 +81,10 @@ def _waits(course_within: Callable[[float], Course], budget: float, scale: Float
         ]
 
     def member(name: str, index: int) -> Duration:
-        try:
-            return line().duration(laws(budget)[index], name, tolerance)
-        except LimitError:
-            # When few are admitted their share magnifies the error of the law, so it is found again more finely.
-            return line().duration(laws(budget * 1e-6)[index], name, tolerance)
+        duration = line().duration(laws(budget)[index], name)
+        if duration.error > tolerance:  # When few are admitted, their share magnifies the error of the law.
+            duration = line().duration(laws(budget * 1e-6)[index], name)
+        return _within(duration, name, tolerance)
 
     return {name: partial(Stack, partial(member, name), course.axis, course.label) for name in _WAITS}
 
