@@ -83,7 +83,8 @@ def _quantity(name: str, value: float, in_seconds: bool) -> str:
         return "-" if math.isnan(value) else "inf"
     if name == "throughput":
         return words.rate(value, in_seconds)
-    return words.duration(value, in_seconds and name in _TIMES and value != 0)
+    # Rounded first, or a hair under a second would read 1000 ms.
+    return words.duration(float(f"{value:.13g}"), in_seconds and name in _TIMES and value != 0)
 
 
 def _cells(name: str, statistics: Mapping[str, float], in_seconds: bool) -> dict[str, str]:

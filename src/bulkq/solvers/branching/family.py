@@ -45,7 +45,7 @@ def _lagrange(outer: Floats, inner: Floats, root: Floats, low: int, high: int) -
 
     values, least, step = around(inner), 0.0, 0.5
     for _ in range(40):
-        least += step * (outer @ (least + step) ** np.arange(len(outer)) < math.exp(-48 / low))
+        least += step * bool(outer @ (least + step) ** np.arange(len(outer)) < math.exp(-48 / low))
         step /= 2
     live = np.flatnonzero(np.abs(values) >= least)
     require("this count", _REMEDY, operations=len(live) * (2.0 * high + 20 * np.count_nonzero(outer)))

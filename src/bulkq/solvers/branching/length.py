@@ -55,7 +55,8 @@ class Length(Duration):
             beyond = law.sf(step * (np.arange(cells)[:, None] + (_NODES + 1) / 2)) @ _WEIGHTS / 2
             service = -np.diff(beyond, prepend=1.0)
         else:
-            service = np.bincount(np.minimum(np.rint(law.atoms[0] / step), cells).astype(np.int64), law.atoms[1])
+            places = np.minimum(np.rint(law.atoms[0] / step), cells).astype(np.int64)
+            service = np.bincount(places, law.atoms[1]).astype(float)
         service = np.pad(service[:cells], (0, max(cells - len(service), 0)))
         damping = np.exp(-27 / size * np.arange(cells))
         sizes = family.sizes((2 * cells + 200) / max(1 - service[0], 1e-300))
@@ -76,9 +77,10 @@ class Length(Duration):
         if octave in self._tables:
             return self._tables[octave]
         end = self.scale * 2.0**octave
+        table: tuple[Floats, Floats, Floats]
         if self._step:
             chances = self._chances(self._step, int(end / self._step) + 2)
-            table = self._step * np.arange(len(chances)), np.cumsum(chances), np.zeros(len(chances))
+            table = self._step * np.arange(len(chances), dtype=float), np.cumsum(chances), np.zeros(len(chances))
         elif self._family.law.atoms is not None:
             raise UnsupportedError(
                 "the service times share no coarse step, so only the moments of duration are known: round them, "
@@ -89,7 +91,7 @@ class Length(Duration):
             while True:
                 step = end / cells
                 chances = self._chances(step, cells + 2)
-                times, cdf = step * (np.arange(cells + 2) + 0.5), np.cumsum(chances)
+                times, cdf = step * (np.arange(cells + 2, dtype=float) + 0.5), np.cumsum(chances)
                 table = times, cdf, np.interp(times, times - step / 2, chances / step)
                 late = slice(cells // 2 - 1, cells + 1)
                 if previous and np.abs(np.interp(times, *previous) - cdf)[late].max() <= self._tol:

@@ -22,7 +22,6 @@ from bulkq.solvers.markov import scope
 from bulkq.solvers.markov.course import settled
 from bulkq.solvers.markov.passage import FALLING_TAIL, lap
 
-_LEAST_LEAP_BUDGET = 2.5e-12
 _AFFORDABLE = 3e8  # Operations worth spending on stepping, whose error can be made smaller than a leap's.
 
 
@@ -63,10 +62,11 @@ class Settling:
         law, chain = stretch.law, stretch.chain
         budget = min(self.tol / 40, max(self.within * 1e-10, 1e-16))
         if gaps[-1] * chain.speed * (law.values.size + 200) * (len(chain.rates) / chain.phases + 2) > _AFFORDABLE:
-            budget = max(budget, min(self.tol / 40, _LEAST_LEAP_BUDGET))
+            # A backlog on its way down takes many leaps, which have to share the budget.
+            budget = max(budget, min(self.tol, 1e-10) / (6 if law.base else 40))
         for block in Evolution(chain, budget).run(law, gaps, stretch.age):
-            self._added = block.error
-            yield from (block.mass(row).trimmed(1e-18) for row in range(len(block.values)))
+            self._added = 1.25 * block.error
+            yield from (block.mass(row).trimmed(block.error / 4) for row in range(len(block.values)))
 
     def _distance(self, law: Mass) -> float:
         return _number(law).distance(self._target) / 2
@@ -95,7 +95,7 @@ class Settling:
             if self.within < 100 * self.error:
                 raise LimitError(f"within={self.within:g} is too near the error of {self.error:.1e}: raise within")
             age = now - since
-            laps = max(1, math.ceil(age / step * (0.25 if chain.tick else 1.0)))
+            laps = max(1, math.ceil(age / step * (0.25 if chain.tick else 0.5 if law.base else 1.0)))
             if advance(now + laps * step, chain, age) <= 4 * self._added + 1e-14 and laps > 100:
                 # It rests, or goes round, somewhere other than the steady law.
                 cycle = Stretch(now, now + step, law, chain, now - since)
@@ -106,7 +106,7 @@ class Settling:
         """The time in this stretch at which the law comes near for the last time, and the error in that time."""
         width, tick = stretch.end - stretch.start, stretch.chain.tick
         if tick:
-            gaps = np.arange(round(width / tick)) * tick
+            gaps = np.arange(round(width / tick), dtype=float) * tick
             far = np.flatnonzero([self._distance(law) > self.within for law in self._laws(stretch, gaps)])
             return ((round(stretch.start / tick) + far[-1] + 1) * tick, 0.0) if len(far) else None
         laws = [stretch.law, *self._laws(stretch, width * panels.NODES[1:])]

@@ -42,7 +42,7 @@ class Panel:
         if self.ticks:
             return self.lost[np.rint(shares * (len(self.lost) - 1)).astype(np.int64)], np.zeros(len(times))
         slope = chebyshev.chebval(2 * shares - 1, chebyshev.chebder(self.lost)) * (2 / self.width)
-        return np.where(shares > 0, chebyshev.chebval(2 * shares - 1, self.lost), 0.0), slope
+        return np.where(shares > 0, chebyshev.chebval(2 * shares - 1, self.lost), 0.0), np.asarray(slope, float)
 
     def integral(self, power: int) -> float:
         """The integral of the sf times time**power."""
@@ -115,7 +115,8 @@ class Survival:
     def _sample(self, gaps: Floats) -> tuple[Floats, Floats, list[Block]]:
         """What is left now and after each gap, the rate of leaving then, and the blocks (the last, if many)."""
         law = self._law
-        left, rates, blocks = [np.ones(1)], [[np.vdot(law.values, exits(self._chain, law.base, law.end))]], []
+        left, rates = [np.ones(1)], [[np.vdot(law.values, exits(self._chain, law.base, law.end))]]
+        blocks: list[Block] = []
         for block in self._blocks(gaps):
             out = exits(self._chain, block.base, block.base + block.values.shape[2])
             left.append(block.values.sum(axis=(1, 2)))
@@ -128,7 +129,7 @@ class Survival:
         remedy = "ask for a less extreme time or percentile, or try simulate()"
         require("following the queue this long", remedy, operations=1e7 * len(self._panels))
         if self.tick and self.lap:
-            _, rates, blocks = self._sample(np.arange(1, round(self.lap / self.tick) + 1) * self.tick)
+            _, rates, blocks = self._sample(np.arange(1, round(self.lap / self.tick) + 1, dtype=float) * self.tick)
             lost = np.append(0.0, np.cumsum(rates[:-1]))
             self._accept(self.lap, lost, float(lost[-1]), blocks[-1].mass(-1), blocks[-1].error)
             return
@@ -137,7 +138,7 @@ class Survival:
         left, rates, blocks = self._sample(width * panels.NODES[1:])
         error, laws = blocks[-1].error, [block.mass(row) for block in blocks for row in range(len(block.values))]
         # The integral of the rate keeps the digits of a rare loss, which 1 - left cannot.
-        lost = chebyshev.chebint(panels.series(rates), lbnd=-1, scl=width / 2)
+        lost = np.asarray(chebyshev.chebint(panels.series(rates), lbnd=-1, scl=width / 2), float)
         noise = 2 * error + 1e-14
         if np.abs(panels.basis(panels.NODES, len(lost)) @ lost - (1 - left)).max() > noise:
             lost = panels.series(1 - left)
@@ -145,7 +146,9 @@ class Survival:
         if self._exact:
             allowed = min(allowed, 1e-11 * float(lost.sum()) + 1e6 * _FINE)
         if rough <= allowed and left[-1] > 1e-5:
-            self._width = max(self._width, width * (4 if rough < allowed / 1e3 else 1.5))
+            # A wide law is costly to carry past the time that is needed.
+            bold = rough < allowed / 1e3 and laws[-1].values.size < 5000
+            self._width = max(self._width, width * (4 if bold else 1.5))
             self._accept(width, lost, float(lost.sum()), laws[-1], error + noise)
         elif not self._exact and (flat := int(np.argmin(1 - left <= noise)) - 1) > 4:
             # Nothing leaves while a backlog is on its way down, so that much of the work need not be repeated.
@@ -162,7 +165,9 @@ class Survival:
         self._panels.append(Panel(self._now, width, self._alive, self._gone, lost, bool(self.tick)))
         self._gone, self._lost = self._gone + self._alive * share, self._lost + (1 - self._lost) * share
         self._alive *= 1 - share if share < 0.5 else left
-        self._law = Mass(law.base, law.values / (left or 1.0)).trimmed(_FINE if self._exact else self.tol * 1e-7)
+        # A leap leaves noise on every level that it set aside, which would widen all later work.
+        spare = _FINE if self._exact else error / 4 if law.end - law.base > 1000 else self.tol * 1e-7
+        self._law = Mass(law.base, law.values / (left or 1.0)).trimmed(spare)
         self._now += width
         if self._now >= self._until * (1 - 1e-15):
             self._now = self._since = self._until
