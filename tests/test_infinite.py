@@ -207,6 +207,13 @@ def test_bernoulli_arrivals():
     assert_matches(law, np.append(exact, 0))
 
 
+def test_bernoulli_arrivals_over_time():
+    queue = bq.Queue(bq.Bernoulli(0.3, {1: 1, 2: 1}, slot=0.1), bq.Empirical([0.1, 0.3]), math.inf)
+    ours, chain = (bq.transient(model, [0, 0.05, 0.1, 0.2, 0.3, 2], 2) for model in (queue, replace(queue, servers=6)))
+    assert_allclose(ours.number.pmf(np.arange(8)), chain.number.pmf(np.arange(8)), rtol=0, atol=1e-10)
+    assert_allclose(ours.throughput, chain.throughput, rtol=1e-9)
+
+
 def test_the_other_fields():
     result = bq.steady(endless(2, {1: 1, 3: 1}, bq.Empirical([1, 2, 4], [1, 8, 1])))
     assert (result.loss, result.utilization, result.throughput) == (0, 0, 4)

@@ -14,7 +14,7 @@ from bulkq.results.distribution import Distribution, Stack
 from bulkq.results.given import Instant, LawDuration
 from bulkq.solvers.infinite.ages import Past
 from bulkq.solvers.infinite.closed import closed_form
-from bulkq.solvers.infinite.number import falling_moment, number, short_pmf, survivors
+from bulkq.solvers.infinite.number import convolved, falling_moment, number, short_pmf, survivors
 from bulkq.solvers.infinite.slotted import slotted_number
 from bulkq.solvers.infinite.survival import Survival
 from bulkq.solvers.registry import Ask, Makers, Solution
@@ -71,16 +71,29 @@ def transient(queue: Queue, ask: Ask) -> Solution:
     sizes, survival, times = queue.arrivals.sizes, Survival(queue.law()), ask.axis
     pmf, initial = short_pmf(sizes), sum(count * weight for count, weight in ask.initial.items())
     require("this many times", "ask for fewer times", operations=2e6 * len(times))
+    slot = queue.arrivals.slot if isinstance(queue.arrivals, Bernoulli) else 0.0
+    # In discrete time the first batch can come at mark 1, and the number holds from one mark to the next.
+    ages = (np.floor(times / slot * (1 + 1e-12)) + 0.5) * slot if slot else times
+
+    def law_at(age: float) -> Distribution:
+        left = survivors(ask.initial, *survival.at(np.array([age]))) if initial else None
+        if not slot:
+            return number(Past(queue, survival, age), sizes, pmf, ask.count_tol, left)
+        arrived = slotted_number(queue, float(np.floor(age / slot)))
+        return arrived if left is None else convolved(arrived, left)
+
     laws: list[Distribution] = []
-    for time in times[::-1]:  # The last law is as a rule the widest, so that too much is refused at once.
-        left = survivors(ask.initial, *survival.at(np.array([time]))) if initial else None
-        laws.append(law := number(Past(queue, survival, time), sizes, pmf, ask.count_tol, left))
+    for age in ages[::-1]:  # The last law is as a rule the widest, so that too much is refused at once.
+        laws.append(law := law_at(age))
         if isinstance(law, Counts):
             require("keeping every time", "ask for fewer times", memory=8 * len(times) * len(law.head))
     present = Stack(laws[::-1].__getitem__, times)
 
     def throughput() -> Floats:
-        """Initial customers who leave at one instant are no part of a rate."""
+        """Initial customers who leave at one instant are no part of a rate, unless that is the next mark."""
+        if slot:
+            gone, later = survival.at(ages)[1], survival.at(ages + slot)[1]
+            return queue.arrivals.customer_rate * gone + initial * (later - gone) / slot
         rates = sizes.mean * np.array([Past(queue, survival, time).departures() for time in times])
         return rates + initial * survival.law.pdf(times) if initial and survival.continuous else rates
 

@@ -1,4 +1,4 @@
-"""The steady number with infinitely many servers and Bernoulli arrivals: one independent term for each past mark."""
+"""The number with infinitely many servers and Bernoulli arrivals: one independent term for each past mark."""
 
 import math
 
@@ -15,18 +15,20 @@ from bulkq.solvers.infinite.number import convolved, short_pmf
 from bulkq.solvers.infinite.survival import Survival
 
 
-def slotted_number(queue: Queue) -> Counts:
-    """The number between two marks. Marks whose batches have the same chance to stay are added by doubling."""
+def slotted_number(queue: Queue, past: float = math.inf) -> Counts:
+    """The number left by the `past` marks, just after the last. Marks of one chance to stay are added by doubling."""
     arrivals, survival = queue.arrivals, Survival(queue.law())
     assert isinstance(arrivals, Bernoulli)
     pmf = short_pmf(arrivals.sizes)
     if pmf is None or survival.long or survival.law.atoms is None:
         raise LimitError("with Bernoulli arrivals, batches and holding times need short tails: truncate them")
     edges = np.append(0.0, survival.law.atoms[0])
-    marks, (stay, leave) = np.diff(np.round(edges / arrivals.slot)), survival.at(edges[:-1])
-    mean = arrivals.customer_rate * survival.law.mean
+    marks, (stay, leave) = np.diff(np.minimum(np.round(edges / arrivals.slot), past)), survival.at(edges[:-1])
+    mean = arrivals.p * arrivals.sizes.mean * float(marks @ stay)
     width = 50 * math.sqrt(mean * len(pmf)) + 50 * len(pmf)
-    require("adding up the past marks", "use a longer slot", operations=len(marks) * (1e5 + width * len(pmf)))
+    require(
+        "adding up the past marks", "use a longer slot", operations=np.count_nonzero(marks) * (1e5 + width * len(pmf))
+    )
     sizes = np.flatnonzero(pmf)
     total = Counts(np.ones(1), 0.0, bounded=True)
     for index in np.flatnonzero(marks):
@@ -41,4 +43,4 @@ def slotted_number(queue: Queue) -> Counts:
             term = convolved(term, term) if (count := count // 2) else term
     # Rounding acts as a small change in each term, not as an error that doubles with them.
     error = 8 * EPS * (math.sqrt(len(marks)) + math.sqrt(len(pmf)) + mean * float(total.head.max()))
-    return Counts(total.head, error, "estimate", start=total.start, bounded=not arrivals.p)
+    return Counts(total.head, error, "estimate", start=total.start, bounded=not mean)

@@ -8,7 +8,7 @@ from bulkq.model.queue import Queue
 from bulkq.solvers.registry import FIELDS, Ask, Method, Solution
 
 
-def _obstacle(queue: Queue, kinds: tuple[type, ...]) -> str | None:
+def _obstacle(queue: Queue, ask: Ask, kinds: tuple[type, ...] = (Poisson, Bernoulli)) -> str | None:
     if queue.servers != math.inf:
         return "servers is finite"
     if queue.batches:
@@ -22,7 +22,7 @@ def _obstacle(queue: Queue, kinds: tuple[type, ...]) -> str | None:
 
 def _steady_obstacle(queue: Queue, ask: Ask, kinds: tuple[type, ...] = (Poisson, Bernoulli)) -> str | None:
     changing = "the arrival rate follows a schedule, which transient() can follow" if queue.schedule else None
-    return _obstacle(queue, kinds) or changing
+    return _obstacle(queue, ask, kinds) or changing
 
 
 def _closed_obstacle(queue: Queue, ask: Ask) -> str | None:
@@ -48,12 +48,5 @@ def _transient(queue: Queue, ask: Ask) -> Solution:
 METHODS = [
     Method("infinite-server", "steady", FIELDS["steady"], _steady_obstacle, _steady, rank=5),
     Method("closed-form", "steady", FIELDS["steady"], _closed_obstacle, partial(_steady, closed=True)),
-    Method(
-        "infinite-server",
-        "transient",
-        FIELDS["transient"],
-        lambda queue, ask: _obstacle(queue, (Poisson,)),
-        _transient,
-        rank=5,
-    ),
+    Method("infinite-server", "transient", FIELDS["transient"], _obstacle, _transient, rank=5),
 ]
