@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 
 import bulkq as bq
 from benchmarks.measure import seconds, table, timed
+from bulkq.results.record import Result
 
 BATCH_NUMBER = 10_000
 UNIT = bq.Exponential(mean=1.0)
@@ -24,7 +25,7 @@ def recursion(size: int, load: float) -> np.ndarray:
     return law
 
 
-def _ours(queue: bq.Queue) -> bq.Result:
+def _ours(queue: bq.Queue) -> Result:
     return bq.at_arrival(queue, BATCH_NUMBER)
 
 

@@ -135,3 +135,10 @@ def test_a_stiff_law_is_refused():
     stiff = bq.PhaseType([1 - 1e-9, 1e-9], [[-1e9, 0.0], [0.0, -1.0]])
     with pytest.raises(bq.LimitError, match="similar rates"):
         bq.at_arrival(bq.Queue(bq.Poisson(1.0), stiff), 0, 5).wait.mean()
+
+
+def test_with_no_arrivals_a_batch_would_wait_only_for_itself():
+    result = bq.steady(bq.Queue(bq.Poisson(0.0, 3), UNIT), method="markov")
+    assert result.wait.mean() == pytest.approx(1)
+    with pytest.raises(bq.UnsupportedError, match="no service ever starts"):
+        result.at_service_start.mean()

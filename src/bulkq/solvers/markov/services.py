@@ -65,8 +65,7 @@ def _started_by_arrivals(system: System, values: Floats, rates: Floats) -> None:
     """Add the services that arrivals start. Several servers start one after another, each leaving one fewer."""
     queue = system.queue
     for stream in system.streams:
-        # With no arrivals the answer is the limit of rare ones.
-        found = _by_station(system, values) @ stream.rates.sum(axis=1) * (system.rate or float(queue.rule.min > 0))
+        found = _by_station(system, values) @ stream.rates.sum(axis=1) * system.rate
         idle = found[: queue.rule.min, 0] if queue.batches else found[: queue.servers].sum(axis=1)
         for level in np.flatnonzero(idle).tolist():
             entering = idle[level] * np.bincount(system.admitted(level, np.arange(len(stream.pmf))), stream.pmf)

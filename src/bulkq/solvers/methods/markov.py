@@ -30,7 +30,7 @@ def _lacks(queue: Queue) -> dict[str, str]:
     lacking = {"sojourn": "servers serve in batches"} if queue.batches else {}
     if queue.rule.min > 1:
         lacking |= dict.fromkeys(_WAITS, "with batching min above 1 a wait depends on later arrivals")
-    if queue.rule.min > 1 and not queue.arrivals.batch_rate:
+    if queue.rule.min and not queue.arrivals.batch_rate:
         lacking |= dict.fromkeys(("served_batch", "at_service_start"), "no service ever starts")
     return lacking
 
