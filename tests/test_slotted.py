@@ -107,6 +107,19 @@ def test_a_geometric_law_agrees_with_its_own_table(join):
         assert getattr(short, name).cdf(slots) == pytest.approx(getattr(long, name).cdf(slots), abs=1e-13)
 
 
+@pytest.mark.parametrize(
+    "queue",
+    [
+        bq.Queue(bq.Bernoulli(1, {1: 3, 2: 2}), bq.Deterministic(3), servers=3, buffer=6),
+        bq.Queue(bq.Bernoulli(0.5, {2: 1, 3: 2, 10: 1}), bq.Deterministic(2), 1, bq.Batching(10, 10), 3, "whole"),
+    ],
+)
+def test_each_way_to_lock_gets_its_share(queue):
+    oracle = SlottedOracle(queue)
+    expected = oracle.fields(oracle.steady())["number"]
+    assert bq.steady(queue).number.pmf(COUNTS) == pytest.approx(expected, abs=1e-9)
+
+
 def test_a_geometric_law_costs_one_phase_and_keeps_its_far_tail():
     p, end = 0.3, 0.5
     queue = bq.Queue(bq.Bernoulli(p), stats.geom(end))
@@ -121,9 +134,10 @@ def test_many_geometric_servers_hold_a_thinned_stream():
     assert bq.steady(queue, method="markov").number.mean() == pytest.approx(0.9 * 2 * 4, rel=1e-11)
 
 
-def test_a_long_horizon_reaches_the_steady_law():
-    queue = bq.Queue(bq.Bernoulli(0.2, slot=0.1), bq.Deterministic(0.3))
-    late = bq.transient(queue, [1e3, 1e3 + 0.05, 1e9], initial=30).number.pmf(COUNTS)
+@pytest.mark.parametrize(("slot", "service"), [(0.1, bq.Deterministic(0.3)), (1, stats.poisson(1, loc=1))])
+def test_a_long_horizon_reaches_the_steady_law(slot, service):
+    queue = bq.Queue(bq.Bernoulli(0.2, slot=slot), service, buffer=None if slot < 1 else 8)
+    late = bq.transient(queue, [1e3, 1e3 + 0.05, 1e9], initial=8).number.pmf(COUNTS)
     assert np.abs(late - bq.steady(queue).number.pmf(COUNTS)).max() < 1e-10
 
 

@@ -18,7 +18,7 @@ Crew = tuple[tuple[int, int], ...]
 # The chance of each pair of: customers who leave, and the crew that is then at work.
 Outcomes = dict[tuple[int, Crew], float]
 REMEDY = "use fewer servers, a longer slot or a lower batching max, or try simulate()"
-_AFFORDABLE = 400  # Phases that may be spent on the far tail of a service law.
+_AFFORDABLE = 2e8  # Operations, about levels * phases**3, that may be spent on the far tail of a service law.
 
 
 @dataclass(frozen=True)
@@ -29,13 +29,13 @@ class Slots:
     lingers: float = 0.0
 
     @classmethod
-    def of(cls, law: Law, slot: float, tail: float = 1.0, most: float = 0.0) -> "Slots":
-        """A law without end is followed until `tail` is left, if that takes at most `most` slots."""
+    def of(cls, law: Law, slot: float, most: float = 0.0) -> "Slots":
+        """A law without end is followed until it is negligible, as far as `most` slots allow."""
         assert law.atoms is not None
         times, weights = law.atoms
         endless = isinstance(law, ScipyLaw) and law.support[1] == math.inf
-        if isinstance(law, ScipyLaw) and endless and times[-1] < (reach := law.reach(tail)) <= most * slot:
-            times = np.arange(times[0], reach + 1)
+        if isinstance(law, ScipyLaw) and endless and times[-1] < most * slot:
+            times = np.arange(times[0], max(min(law.reach(NEGLIGIBLE), most * slot), times[-1]) + 1)
             weights = law.foreign.call("pmf", times)
         require(f"the service law {law!r}", REMEDY, states=times[-1] / slot)
         pmf = np.bincount(np.round(times / slot).astype(np.int64), weights).astype(float)
@@ -64,8 +64,9 @@ class Crews:
     def __init__(self, queue: Queue, slot: float, tail: float) -> None:
         self.queue, self.rule, self.servers = queue, queue.rule, int(queue.servers)
         sizes = queue.served_sizes
-        most = _AFFORDABLE / len(sizes) if self.servers == 1 else 0
-        laws = [Slots.of(law, slot, tail, most) for law in queue.laws]
+        # The phases must not depend on `tail`: a law found with one is compared with a law found with another.
+        most = (_AFFORDABLE / ((queue.buffer or 0) + 100)) ** (1 / 3) / len(sizes) if self.servers == 1 else 0
+        laws = [Slots.of(law, slot, most) for law in queue.laws]
         kinds = sum(len(law.pmf) - 1 for law in laws) * (len(sizes) // len(laws))
         count = math.comb(self.servers + kinds, self.servers)
         require(

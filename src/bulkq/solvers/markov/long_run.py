@@ -21,7 +21,9 @@ class Stationary:
         self.system = system
         chain, start = system.chain(), system.start({present: 1.0}).window(0, present + 1).T.ravel()
         self.bounded = not chain.endless
-        self.law = Elimination.of(chain, levels=1).long_run(start, chain.phases, chain.period, 2 * system.edge)
+        # A timetable can lock in several ways. Very rare fresh starts give each of them its share.
+        leak = 1e-130 if chain.tick and self.bounded else 0.0
+        self.law = Elimination.of(chain, leak, levels=1).long_run(start, chain.phases, chain.period, 2 * system.edge)
 
     def number(self) -> Counts:
         return counts_like(self.law, self.law.values.sum(axis=1), self.bounded)

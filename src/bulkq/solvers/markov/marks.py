@@ -13,7 +13,7 @@ import numpy as np
 from bulkq import progress
 from bulkq.errors import UnsupportedError
 from bulkq.limits import require
-from bulkq.numerics.arrays import EPS, Floats, Ints
+from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats, Ints
 from bulkq.numerics.banded import LongRun
 from bulkq.results.counts import Counts
 from bulkq.solvers.markov.crews import REMEDY, Slots, held
@@ -104,7 +104,7 @@ class Marks:
             visits[: rule.min] = 0.0
             total += visits
             visits = np.bincount(np.arange(self.width) - sizes, visits * (1 - instant), self.width).astype(float)
-        if not total.any():
+        if total.sum() < NEGLIGIBLE:
             raise UnsupportedError("no service ever starts in the long run: raise the arrival rate or the buffer")
         return total
 
@@ -134,7 +134,7 @@ class Marks:
             tagged[count:, behind] += exact[:-count, None]
             if count == matter + 1 or (count > matter and not first_only):
                 tagged[count:, matter] += later[:-count]
-        if not tagged.any():
+        if tagged.sum() < NEGLIGIBLE:
             raise UnsupportedError("nobody gets in, in the long run, so there is no wait: raise the buffer")
         return np.asarray(tagged / tagged.sum())
 
