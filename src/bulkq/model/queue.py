@@ -12,6 +12,7 @@ from bulkq.errors import ModelError, UnstableError
 from bulkq.model import checks
 from bulkq.model.arrivals import Arrivals, Bernoulli, Poisson, Schedule
 from bulkq.model.laws import BySize, Law, as_law
+from bulkq.numerics.arrays import Ints
 
 
 @dataclass(frozen=True)
@@ -152,6 +153,13 @@ class Queue:
         if full >= self.servers:
             return int(self.servers) * self.rule.max
         return present if rest >= self.rule.min else present - rest
+
+    def admitted(self, present: Ints | int, sizes: Ints) -> Ints:
+        """How many of a batch of each size get in, when it finds so many `present` and a server idle."""
+        totals = present + sizes
+        serving = np.where(totals >= self.rule.min, np.minimum(totals, self.servers * self.rule.max), 0)
+        excess = np.maximum(totals - serving - self.buffer, 0) if self.buffer is not None else 0 * totals
+        return np.where(excess > 0, 0, sizes) if self.admission == "whole" else sizes - excess
 
     def starting_counts(self, initial: Any) -> Mapping[int, float]:
         """`initial`, a count or `{count: weight}`, as probabilities of counts that fit in the buffer."""

@@ -168,11 +168,11 @@ class Elimination:
     """The reduced rows of a chain whose rates from state s to s + j - `below` are `band[s, j]`.
 
     `leaks` are rates of leaving. If `repeat` is not 0, that many last rows repeat for ever. The diagonal is
-    ignored, so chances serve as well as rates. The first `kept` states are left for `censored`.
+    ignored, so chances serve as well as rates.
     """
 
-    def __init__(self, band: Floats, leaks: Floats, below: int, repeat: int = 0, kept: int = 0) -> None:
-        self.band, self.leaks, self.below, self.repeat, self.kept = (band, leaks, below, repeat, kept)
+    def __init__(self, band: Floats, leaks: Floats, below: int, repeat: int = 0) -> None:
+        self.band, self.leaks, self.below, self.repeat = band, leaks, below, repeat
         self.above = band.shape[1] - below - 1
         self.error = 0.0
         # A row fills in between its moves up, but only in the phases that moves down can land on.
@@ -181,12 +181,20 @@ class Elimination:
         require("eliminating this chain", _REMEDY, operations=self._row_cost * (len(band) + 30 * repeat))
         if repeat:
             self._converge()
-        stride = max(int(_SLICE / self._row_cost), 1)
-        for stop in range(len(band) - repeat, kept, -stride):
-            first = max(stop - stride, kept)
-            _eliminate(band, leaks, band[first:stop], leaks[first:stop], below, repeat, first, 1)
-            if first > kept:
-                progress.report("eliminating states", 1 - first / len(band))
+        self._lowest(len(band) - repeat)
+
+    def _lowest(self, count: int) -> None:
+        band, leaks, stride = self.band, self.leaks, max(int(_SLICE / self._row_cost), 1)
+        for stop in range(count, 0, -stride):
+            first = max(stop - stride, 0)
+            _eliminate(band, leaks, band[first:stop], leaks[first:stop], self.below, self.repeat, first, 1)
+            if first:
+                progress.report("eliminating states", 1 - first / count)
+
+    def revise(self, rows: Floats) -> None:
+        """Give the first states these rows instead. Those above them need no new work."""
+        self.band[: len(rows)], self.leaks[: len(rows)] = rows, 0.0
+        self._lowest(len(rows))
 
     @classmethod
     def of(cls, chain: Chain, leak: float = 0.0, levels: int = 0) -> "Elimination":
@@ -260,30 +268,21 @@ class Elimination:
         self._sweep(_ascend, base, flow, 0, len(flow))
         return flow
 
-    def censored(self) -> Floats:
-        """The rates among the kept states of the chain that is watched only while in them."""
-        matrix = np.zeros((self.kept, self.kept + self.band.shape[1]))
-        for state in range(self.kept):
-            _reduce(self.band, self.leaks, self.below, self.repeat, state, self.band[state], self.kept)
-            matrix[state, state : state + self.band.shape[1]] = self.band[state]
-        return matrix[:, self.below : self.below + self.kept]
+    def head(self, start: Floats, count: int) -> Floats:
+        """A multiple of the first `count` stationary probabilities, and then the inflow to the states above."""
+        flow = np.zeros(max(count, len(self.band)) + self.band.shape[1])
+        # The factor keeps the unit of time from moving anything out of range.
+        flow[: len(start)] = start * (self.band[:, self.below].max() or 1.0)
+        self._sweep(_descend, 0, flow, 0, len(start))
+        self._sweep(_ascend, 0, flow, 0, count)
+        return flow
 
     def long_run(self, start: Floats, phases: int, period: int = 1, margin: int = 0) -> LongRun:
         """The stationary law of the chain begun, and begun again after each leak, by `start` on the first states.
 
-        With kept states, `start` is their own stationary law. A tail is geometric for `margin` levels or more
-        before the end of the values.
+        A tail is geometric for `margin` levels or more before the end of the values.
         """
-        flow = np.zeros(len(self.band) + self.band.shape[1])
-        flow[: len(start)] = start
-        if self.kept:
-            for state in np.flatnonzero(start):
-                rates = self.band[state, self.below + self.kept - state :]
-                flow[self.kept : self.kept + len(rates)] += start[state] * rates
-        else:
-            flow *= self.band[:, self.below].max() or 1.0  # So that the unit of time moves nothing out of range.
-            self._sweep(_descend, 0, flow, 0, len(start))
-        self._sweep(_ascend, 0, flow, self.kept, len(self.band))
+        flow = self.head(start, len(self.band))
         if self.repeat:
             return self._tail(flow, phases, period, margin)
         values = flow[: len(self.band)].reshape(-1, phases)

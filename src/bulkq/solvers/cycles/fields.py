@@ -1,0 +1,89 @@
+"""Every field of `steady`, from the law at the start of a service."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+
+from bulkq.model.queue import Queue
+from bulkq.numerics.arrays import Floats
+from bulkq.numerics.banded import LongRun
+from bulkq.numerics.convolution import convolve
+from bulkq.results.counts import Counts, GrowingCounts
+from bulkq.results.windowed import Windowed
+from bulkq.solvers import registry
+from bulkq.solvers.cycles.cycle import Cycle, overlay
+from bulkq.solvers.cycles.embedded import Solver
+from bulkq.solvers.cycles.moments import count_moment
+from bulkq.solvers.cycles.waits import Waits
+
+FIELDS = registry.FIELDS["steady"]
+
+
+def _waiting(cycle: Cycle) -> Floats:
+    return overlay(*cycle.times, cycle.idle).sum(axis=0)[: cycle.complete] / cycle.length
+
+
+def _number(cycle: Cycle) -> Floats:
+    seats, sizes = cycle.queue.rule.max, cycle.queue.served_sizes
+    starts, dwell = cycle.head(seats), cycle.services.dwell.sum(axis=2)
+    short = np.zeros(seats + dwell.shape[2] - 1)
+    if len(dwell) == 1:
+        for phase, row in enumerate(dwell[0]):
+            short += convolve(starts[phase], row, -(cycle.starts.decay or 0.0))
+    for place, size in enumerate(sizes[:-1] if len(dwell) > 1 else ()):
+        short[size : size + dwell.shape[2]] += starts[:, size] @ dwell[place]
+    full = np.append(np.zeros(seats), cycle.times[1].sum(axis=0))
+    return overlay(short, full, cycle.idle.sum(axis=0))[: cycle.complete] / cycle.length
+
+
+def _at_start(cycle: Cycle) -> Floats:
+    return np.asarray(cycle.starts.values.sum(axis=1))
+
+
+_HEADS = {"number": _number, "waiting": _waiting, "at_service_start": _at_start}
+
+
+def _counts(solver: Solver, field: str) -> Counts | GrowingCounts:
+    cycle, head = solver.cycle, _HEADS[field]
+    law = cycle.starts
+    if cycle.partial:
+        moments = partial(count_moment, cycle, field)
+        return GrowingCounts(lambda count: head(solver.covering(count)), moments, max(4 * law.error, 1e-13))
+    bounded = cycle.queue.buffer is not None
+    return Counts(head(cycle), law.error, "estimate", decay=law.decay, period=law.period, bounded=bounded)
+
+
+def _loss(cycle: Cycle) -> float:
+    if cycle.queue.buffer is None:
+        return 0.0
+    refused = cycle.services.inflow.refused(overlay(*cycle.times), cycle.idle)
+    return refused / (refused + cycle.customers)
+
+
+def solution(queue: Queue, ask: registry.Ask, starts: LongRun | None = None) -> registry.Solution:
+    """`starts` is the law at the start of a service, if another route has found it for a server with `min=0`."""
+    solver = Solver(queue, ask.duration_tol(queue) if registry.has_oldest_timer(queue) else ask.count_tol, starts)
+    cycle, tol = solver.cycle, ask.duration_tol(queue)
+    counts, throughput = cache(partial(_counts, solver)), cycle.customers / cycle.length
+    every = Waits(solver, "every", tol)
+    first = every if queue.arrivals.sizes.largest == 1 else Waits(solver, "first", tol)
+
+    def by_little(field: str, higher: Callable[[int], float]) -> Callable[[int], float]:
+        return cache(lambda order: counts(field).mean() / throughput if order == 1 else higher(order))
+
+    def duration(window: Callable, moments: Callable[[int], float]) -> Callable[[], Windowed]:
+        return lambda: Windowed(window, moments, every.scale, tol / 2, cycle.services.inflow.slot)
+
+    wait_moments = by_little("waiting", every.wait_moment)
+    makers: registry.Makers = {
+        **{field: partial(counts, field) for field in _HEADS},
+        "utilization": lambda: float(cycle.busy[1:].sum() / cycle.length),
+        "throughput": lambda: throughput,
+        "loss": partial(_loss, cycle),
+        "wait": duration(every.wait, wait_moments),
+        "batch_wait": duration(first.wait, wait_moments if first is every else cache(first.wait_moment)),
+        "sojourn": duration(every.sojourn, by_little("number", every.sojourn_moment)),
+        "served_batch": lambda: Counts(cycle.served, cycle.starts.error, "estimate", bounded=True),
+    }
+    return registry.Solution(makers, cycle.starts.error, "estimate")

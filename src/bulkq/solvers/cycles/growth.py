@@ -1,0 +1,77 @@
+"""How a group that is not yet full grows while it waits."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bulkq.numerics.arrays import Floats
+from bulkq.numerics.convolution import fast_length
+from bulkq.numerics.rising import Ticks, at_level
+from bulkq.solvers.cycles.inflow import Inflow
+
+
+@dataclass(frozen=True)
+class Growth:
+    """Moves rows laid out as `[phase, size below width]`. A group that reaches the width is dropped."""
+
+    inflow: Inflow
+    ticks: Ticks
+    width: int
+
+    @classmethod
+    def behind(cls, inflow: Inflow, groups: int, width: int) -> "Growth":
+        """While the server is busy and so many full groups are ahead."""
+        queue = inflow.queue
+        room = math.inf if queue.buffer is None else queue.buffer - groups * queue.rule.max
+        binds = room < width - 1 + (inflow.sizes[-1] if inflow.whole else 1)
+        return cls(inflow, inflow.capped(max(int(room), 0)) if binds else inflow.free, width)
+
+    @property
+    def free(self) -> bool:
+        return self.ticks is self.inflow.free
+
+    @cached_property
+    def _most(self) -> float:
+        """The ticks that surely bring the width, if each brings somebody."""
+        return self.width if self.free and self.inflow.modes == 1 and not self.inflow.quiet.any() else math.inf
+
+    def weights(self, times: Floats) -> Floats:
+        return self.ticks.within(times, self._most)
+
+    def mixed(self, rows: Floats, weights: Floats) -> Floats:
+        """`rows[i, j]` after the mixture of ticks in `weights[i]`."""
+        modes, width = self.inflow.modes, self.width
+        states = rows.reshape(len(rows), -1, modes, width)
+        if not self.free:
+            moved = self.ticks.blend(states.reshape(-1, modes, width), weights.repeat(states.shape[1], axis=0)[:, None])
+            return moved.reshape(rows.shape)
+        # All sizes grow alike, so the growth from 0 and a convolution do.
+        starts = (at_level(modes, width, 0)).astype(weights.dtype)
+        gains = self.ticks.blend(starts, weights[None], 2 if self._most < math.inf else None)
+        forward, back = (np.fft.fft, np.fft.ifft) if np.iscomplexobj(rows) else (np.fft.rfft, np.fft.irfft)
+        length = fast_length(2 * width)
+        left, right = forward(states, length), forward(gains, length)
+        if modes == 1:
+            product = left * right.transpose(1, 0, 2, 3)
+        else:
+            product = (left.transpose(0, 3, 1, 2) @ right.transpose(1, 3, 0, 2)).transpose(0, 2, 3, 1)
+        return np.asarray(back(product, length)[..., :width].reshape(rows.shape))
+
+    def after(self, times: Floats, rows: Floats) -> Floats:
+        """Each of `rows` after its own time."""
+        stride = max(int(2e6 / max(rows[0].size, self.inflow.modes**2 * self.width)), 1)
+        parts = [slice(first, first + stride) for first in range(0, len(times), stride)]
+        return np.concatenate([self.mixed(rows[part], self.weights(times[part])) for part in parts])
+
+    def matrix(self, time: float) -> Floats:
+        return self.after(np.array([time]), np.eye(self.inflow.modes * self.width)[None])[0]
+
+    def convolved(self, masses: Floats, law: Floats, step: float) -> Floats:
+        """Rows of `masses` on a lattice, after a further time with this law on the lattice."""
+        count, law = len(masses), law[: len(masses)]
+        length = fast_length(count + len(law))
+        weights = self.weights(np.arange(len(law)) * step) * law[:, None]
+        spectrum = self.mixed(np.fft.rfft(masses, length, axis=0), np.fft.rfft(weights, length, axis=0))
+        return np.fft.irfft(spectrum, length, axis=0)[:count]

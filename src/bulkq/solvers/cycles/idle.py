@@ -1,0 +1,119 @@
+"""What happens while the server waits for its batch to fill, or for the timeout."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bulkq.errors import UnsupportedError
+from bulkq.limits import require
+from bulkq.model.checks import reachable
+from bulkq.numerics.arrays import Floats, Ints, tail_sums
+from bulkq.numerics.rising import REMEDY, poisson_reach
+from bulkq.solvers.cycles.inflow import Inflow
+
+
+@dataclass(frozen=True)
+class Spell:
+    """From each idle state: the law of the next start, and the time spent in each idle state on the way.
+
+    An idle state is `phase * levels + number waiting`. `starts` is `[state, phase, number waiting]`.
+    """
+
+    starts: Floats
+    time: Floats
+
+
+class Idle:
+    """The idle spells of a server whose `min` is at least 1."""
+
+    def __init__(self, inflow: Inflow) -> None:
+        self.inflow, self.rule = inflow, inflow.queue.rule
+        self.modes, self.levels = inflow.modes, inflow.idle_levels
+        self.count = count = self.modes * self.levels
+        source, before, target, after, chances = inflow.idle.entries(self.levels)
+        top = max(int(after.max()) + 1, self.levels)
+        require(
+            "this batching min",
+            REMEDY,
+            memory=48 * count * self.modes * top,
+            operations=2 * count**2 * self.modes * top,
+        )
+        rates = np.zeros((count, self.modes, top))
+        np.add.at(rates, (source * self.levels + before, target, after), chances * inflow.speed)
+        self.inner = rates[:, :, : self.levels].reshape(count, count).copy()
+        np.fill_diagonal(self.inner, 0.0)
+        rates[:, :, : self.levels] = 0.0
+        self.exits = rates
+        self.empty = np.arange(self.modes) * self.levels
+
+    def _time_in(self, states: Ints) -> Floats:
+        """The time spent in each of these states before leaving them, with no timeout."""
+        leaving = self.inner.sum(axis=1) + self.exits.sum(axis=(1, 2))
+        return np.maximum(np.linalg.inv(np.diag(leaving[states]) - self.inner[np.ix_(states, states)]), 0.0)
+
+    @cached_property
+    def can_jam(self) -> bool:
+        """Whether some idle state never leads to `min` waiting."""
+        return (
+            self.inflow.idle is not self.inflow.free and not reachable(self.inner.T, self.exits.any(axis=(1, 2))).all()
+        )
+
+    @cached_property
+    def ticks(self) -> int:
+        """The ticks after which the timeout has run out, or an idle spell can change no more."""
+        most = poisson_reach((self.rule.timeout or np.inf) * self.inflow.speed, 1e-20) if self.rule.timeout else 2**60
+        return most if most < 200 else self.inflow.idle.settling(self.modes, self.levels, most)
+
+    @cached_property
+    def _from_empty(self) -> tuple[Floats, Floats]:
+        """The time with nobody waiting, and the state in which the timer then starts."""
+        time = self._time_in(self.empty)
+        entered = time @ self.inner[self.empty]
+        entered[:, self.empty] = 0.0
+        return time, entered
+
+    def timers(self, ends: Floats) -> Floats:
+        """How often a timer starts in each state, if services end in the idle states this often."""
+        started = ends.ravel() + ends[:, 0] @ self._from_empty[1]
+        started[self.empty] = 0.0
+        return np.asarray(started.reshape(ends.shape))
+
+    def _timed(self, times: Floats, masses: Floats) -> tuple[Floats, Floats]:
+        """Where the timeout finds each state, and the time before it, if it is `times[j]` away with `masses[j, state]`.
+
+        With the rest of the mass it has run out already. One column of masses serves all states.
+        """
+        ticks = self.inflow.idle
+        kernels = ticks.counted(times, np.ones(len(times)), np.arange(len(times)), self.ticks)
+        kernels[:, -1] += np.maximum(1 - kernels.sum(axis=1), 0.0)
+        ends, dwell = masses.T @ kernels, np.zeros((masses.shape[1], self.ticks))
+        dwell[:, :-1] = tail_sums(ends.T)[1:].T / ticks.speed
+        dwell[:, -1] = times @ masses - dwell.sum(axis=1)
+        ends[:, 0] += 1 - masses.sum(axis=0)
+        states = np.eye(self.count).reshape(self.count, self.modes, self.levels)
+        width = 2 if self.modes == len(self.inflow.sizes) == 1 else None
+        both = ticks.blend(states, np.maximum(np.stack((ends, dwell), axis=1), 0.0), width)
+        return both[:, 0], both[:, 1].reshape(self.count, self.count)
+
+    @cached_property
+    def _fresh(self) -> tuple[Floats, Floats]:
+        return self._timed(np.array([self.rule.timeout]), np.ones((1, 1)))
+
+    def spell(self, left: tuple[Floats, Floats] | None = None) -> Spell:
+        """`left` is what remains of the timeout when a service ends, as for `_timed`; by default all of it."""
+        if self.rule.timeout is None:
+            if self.can_jam:
+                raise UnsupportedError(
+                    "this buffer can hold a count from which no arrival ever reaches batching min, so the server may "
+                    "stop for good: raise buffer, lower min or add a timeout"
+                )
+            time = self._time_in(np.arange(self.count))
+            return Spell(np.tensordot(time, self.exits, 1), time)
+        expired, time = (part.copy() for part in (self._fresh if left is None else self._timed(*left)))
+        waited, entered = self._from_empty
+        expired[self.empty], time[self.empty] = (np.tensordot(entered, part, 1) for part in self._fresh)
+        time[np.ix_(self.empty, self.empty)] += waited
+        starts = np.tensordot(time, self.exits, 1)
+        starts[:, :, : self.levels] += expired
+        return Spell(starts, time)

@@ -1,0 +1,64 @@
+"""Where an arriving customer stands. The queue is cut into groups of `max`, each of which is served together."""
+
+from typing import Literal
+
+import numpy as np
+
+from bulkq.numerics.arrays import Floats
+from bulkq.numerics.rising import Ticks
+
+# Every customer; the first of each arriving batch; or the first of each group, kept apart by arrival phase.
+Who = Literal["every", "first", "head"]
+
+
+class Tags:
+    """Turns time spent in each `[phase, number waiting]` into the customers who arrive in it.
+
+    A row holds first the number with each count of `groups` ahead, in `kinds` parts. Then, for each of the first
+    `open_groups`, come those whose own group is still below `width`, as `[phase, size of that group]`.
+    """
+
+    def __init__(
+        self,
+        ticks: Ticks,
+        shape: tuple[int, int],
+        seats: int,
+        who: Who,
+        groups: int,
+        open_groups: int = 0,
+        width: int = 0,
+    ) -> None:
+        from scipy.sparse import csr_array
+
+        (modes, levels), self.groups, self.open_groups = shape, groups, open_groups
+        self.kinds = modes if who == "head" else 1
+        source, before, target, after, chances = ticks.entries(levels)
+        keep = (after > before) & (before % seats == 0 if who == "head" else True)
+        state, before, target, after = (source * levels + before)[keep], before[keep], target[keep], after[keep]
+        rates, ones = chances[keep] * ticks.speed, np.ones(len(state))
+        (first, ahead), (last, size) = np.divmod(before, seats), np.divmod(after, seats)
+        # Whole groups between the first and the last of a batch are entered as steps, and summed up afterwards.
+        direct, steps, opened = 0, groups * self.kinds, 2 * groups * self.kinds
+        if who == "every":
+            spans = last > first
+            parts = [
+                (first < groups, direct + first, np.where(spans, seats, size) - ahead),
+                (spans & (last < groups), direct + last, size),
+                ((last > first + 1) & (first + 1 < groups), steps + first + 1, seats * ones),
+                ((last > first + 1) & (last < groups), steps + last, -seats * ones),
+            ]
+            own, number = (size > 0) & (size < width), np.where(spans, size, size - ahead)
+        else:
+            parts = [(first < groups, direct + first * self.kinds + target % self.kinds, ones)]
+            own, number = (last == first) & (size < width), ones
+        parts.append((own & (last < open_groups), opened + (last * modes + target) * width + size, number))
+        rows, columns, values = (
+            np.concatenate(column)
+            for column in zip(*((place[on], state[on], (rates * count)[on]) for on, place, count in parts), strict=True)
+        )
+        self._matrix = csr_array((values, (rows, columns)), (opened + open_groups * modes * width, modes * levels))
+
+    def __call__(self, states: Floats) -> Floats:
+        rows = (self._matrix @ states.reshape(len(states), -1).T).T
+        count = self.groups * self.kinds
+        return np.hstack((rows[:, :count] + np.cumsum(rows[:, count : 2 * count], axis=1), rows[:, 2 * count :]))

@@ -1,0 +1,77 @@
+"""A service law as weighted points, fine enough to count the arrivals during a service."""
+
+import math
+
+import numpy as np
+
+from bulkq.errors import LimitError
+from bulkq.limits import require
+from bulkq.model.laws import Law
+from bulkq.model.queue import Queue
+from bulkq.numerics.arrays import Floats
+from bulkq.numerics.curves import Curve, fit, merged
+from bulkq.numerics.response import doubling
+from bulkq.numerics.rising import REMEDY
+
+_ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+
+
+def _gauss(law: Law, lows: Floats, highs: Floats) -> tuple[Floats, Floats]:
+    half = (highs - lows)[:, None] / 2
+    times = lows[:, None] + half * (_ROOTS + 1)
+    return times, np.nan_to_num(law.pdf(times), nan=0.0, posinf=0.0) * half * _WEIGHTS
+
+
+def points(law: Law, end: float, speed: float = 0.0) -> tuple[Floats, Floats]:
+    """Times up to `end` and their masses, which integrate the Poisson probabilities of a clock of this `speed`."""
+    if law.atoms is not None:
+        inside = law.atoms[0] <= end
+        return law.atoms[0][inside], law.atoms[1][inside]
+    low, high = law.support[0], min(law.support[1], end)
+    if high <= low:
+        return np.zeros(0), np.zeros(0)
+    require("integrating the service law", REMEDY, operations=1e3 * speed * high)
+    even = (np.arange(math.sqrt(speed * high) / 1.5) * 1.5) ** 2 / (speed or 1.0)
+    edges = merged(low + doubling((law.mean - low) / 16, high - low), even[even > low])
+    lows, highs, found = edges[:-1], edges[1:], []
+    while len(lows):
+        if len(lows) > 2e5:
+            raise LimitError(f"the density of {law!r} is too rough to integrate: use Empirical, or simulate()")
+        middles = (lows + highs) / 2
+        times, masses = _gauss(law, np.concatenate((lows, middles)), np.concatenate((middles, highs)))
+        times, masses = np.hstack(np.split(times, 2)), np.hstack(np.split(masses, 2))
+        totals, (above, beyond) = masses.sum(axis=1), law.sf(np.array([lows, highs]))
+        change, exact = np.abs(_gauss(law, lows, highs)[1].sum(axis=1) - totals), np.maximum(above - beyond, 0.0)
+        miss = np.abs(totals - exact)
+        converged = (change <= 1e-12 * totals + 1e-140) & (miss <= 1e-9)
+        # At a kink or a pole the panel gets its exact mass, and what is misplaced moves by at most its width.
+        narrow = np.maximum(change, miss * (miss > 1e-9)) * (highs - lows) * max(speed, 1 / law.mean) <= 1e-17
+        fixed = ~converged & narrow & (exact > 1e-13)
+        masses[fixed] += 1e-300
+        masses[fixed] *= (exact[fixed] / masses[fixed].sum(axis=1))[:, None]
+        done = converged | narrow & (fixed | (change <= 1e-7 * totals) | (highs - lows < 1e-3 * law.mean))
+        found.append((times[done].ravel(), masses[done].ravel()))
+        lows, highs = np.concatenate((lows[~done], middles[~done])), np.concatenate((middles[~done], highs[~done]))
+    times, masses = (np.concatenate(column) for column in zip(*found, strict=True))
+    return times[masses > 0], masses[masses > 0]
+
+
+def survival(laws: list[Law], end: float, tol: float) -> Curve:
+    """The sf of each law, from 0 and within `tol` as far as `end`."""
+    hints = merged(
+        [0.0], *(np.nan_to_num(law.support, posinf=0.0) if law.atoms is None else law.atoms[0] for law in laws)
+    )
+
+    def values(times: Floats) -> Floats:
+        return np.column_stack([law.sf(times) for law in laws])
+
+    if all(law.atoms is not None for law in laws):
+        return Curve.stairs(hints, values(hints * (1 + 1e-11)))
+    end = min(end, max(law.support[1] for law in laws))
+    return fit(values, doubling(min(law.mean for law in laws) / 4, end), tol, hints)
+
+
+def arrivals_in(queue: Queue, law: Law, tail: float) -> Floats:
+    from bulkq.solvers.cycles.services import free_arrivals
+
+    return free_arrivals(queue, law, tail)
