@@ -1,0 +1,44 @@
+"""The number waiting when a service starts, for back-to-back services, by factorisation and with no roots.
+
+With s seats and A arrivals in a service, those left behind follow R' = max(R + A - s, 0). So R is the highest
+point of the walk with steps A - s, and the number waiting is R + A.
+"""
+
+import math
+
+import numpy as np
+
+from bulkq.model.queue import Queue
+from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats
+from bulkq.numerics.banded import LongRun
+from bulkq.numerics.ladder import Walk, product
+from bulkq.solvers.cycles.weights import arrivals_in
+
+
+def start_law(queue: Queue) -> LongRun:
+    """The law of the number waiting just before a service starts."""
+    arrivals, seats = arrivals_in(queue, queue.law(), NEGLIGIBLE), queue.rule.max
+    counts = np.flatnonzero(arrivals > 1e-290)
+    fewest, most = int(counts[0]), int(counts[-1])
+    arrivals = arrivals[fewest : most + 1] / math.fsum(arrivals)
+    rounding = EPS * (32 + math.sqrt(most))
+    if most <= seats:
+        return _shifted(arrivals, fewest, rounding)
+    unit = int(np.gcd.reduce(counts - seats))
+    gap = seats - queue.arrivals.customer_rate * queue.law().mean
+    walk = Walk(arrivals[::unit], (fewest - seats) // unit, gap / unit).trimmed()
+    peak = walk.peak(len(walk.pmf))
+    count = len(peak.pmf) + (len(walk.pmf) - 1 if peak.decay is None else 0)
+    values = np.zeros(count * unit)
+    values[::unit] = product(peak.pmf, walk.pmf, walk.root, 0, count)
+    # The load is rounded, and the tail magnifies that.
+    error = rounding + peak.error + 2 * EPS * seats / gap
+    if peak.decay is None:
+        return _shifted(values, fewest, error)
+    # Readers of a tail count on its being geometric for a batch or two before the end.
+    law = _shifted(values, fewest, error, peak.decay / unit, unit)
+    return LongRun(law.extended(len(law.values) + 2 * seats), error, law.decay, unit)
+
+
+def _shifted(values: Floats, start: int, error: float, decay: float | None = None, period: int = 1) -> LongRun:
+    return LongRun(np.append(np.zeros(start), values)[:, None], error, decay, period)

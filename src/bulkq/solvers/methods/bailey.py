@@ -1,0 +1,101 @@
+"""Two more routes for one server whose services run back to back: by factorisation, and by the papers' roots."""
+
+import math
+from functools import cache, partial
+from typing import Any
+
+from bulkq.model.arrivals import Bernoulli, Poisson
+from bulkq.model.queue import Queue
+from bulkq.numerics.arrays import NEGLIGIBLE
+from bulkq.numerics.banded import LongRun
+from bulkq.results.counts import Counts
+from bulkq.solvers.registry import FIELDS, Ask, Method, Solution
+
+_LONGEST = 2000  # How many times its mean a law may reach and still count as light-tailed.
+_MANY_SEATS = 400  # From here on elimination is slower than factorisation.
+_ROOTS_SEATS, _ROOTS_LOAD, _ROOTS_BATCH = 1000, 0.99, 1000
+
+
+def _shape_obstacle(queue: Queue) -> str | None:
+    """What keeps the number waiting at service starts from being a reflected random walk."""
+    obstacles = {
+        "batching min is not 0": queue.rule.min != 0,
+        "there are several servers": queue.servers != 1,
+        "customers join a service in progress": queue.rule.join,
+        "the buffer is finite": queue.buffer is not None,
+        "there are catastrophes": queue.catastrophe_rate > 0,
+        "arrivals are neither Poisson nor Bernoulli": not isinstance(queue.arrivals, Poisson | Bernoulli),
+        "the arrival rate follows a schedule, which transient() can follow": queue.schedule is not None,
+        "the service time depends on the batch's size": len(queue.laws) > 1,
+        "nobody arrives": not queue.arrivals.batch_rate,
+    }
+    return next((text for text, present in obstacles.items() if present), None)
+
+
+def _factored_obstacle(queue: Queue, ask: Ask) -> str | None:
+    if obstacle := _shape_obstacle(queue):
+        return obstacle
+    law, sizes = queue.law(), queue.arrivals.sizes
+    if law.support[1] == math.inf and law.phase_type is None and law.reach(NEGLIGIBLE) > _LONGEST * law.mean:
+        return f"service {law!r} has a heavy tail"
+    if sizes.largest == math.inf and sizes.reach(NEGLIGIBLE) > _LONGEST * max(sizes.mean, 1):
+        return "the batch size has a heavy tail"
+    return None
+
+
+def _roots_obstacle(queue: Queue, ask: Ask) -> str | None:
+    if obstacle := _shape_obstacle(queue):
+        return obstacle
+    law = queue.law()
+    if law.atoms is None and law.phase_type is None:
+        return f"service {law!r} is neither discrete nor of phase type, so its transform has no closed form"
+    if isinstance(queue.arrivals, Bernoulli) and queue.arrivals.p == 1:
+        return "p is 1, which can make the roots coincide"
+    if queue.rule.max > _ROOTS_SEATS:
+        return f"batching max is above {_ROOTS_SEATS}"
+    if queue.load > _ROOTS_LOAD * (1 + 1e-12):
+        return f"load is above {_ROOTS_LOAD}"
+    if queue.arrivals.sizes.reach(1e-20) > _ROOTS_BATCH:
+        return f"a batch can be larger than {_ROOTS_BATCH}"
+    return None
+
+
+def _solution(queue: Queue, ask: Ask, law: LongRun, starts: Counts) -> Solution:
+    """The other fields need the course of a whole service, which is found only if one of them is asked for."""
+
+    @cache
+    def rest() -> Solution:
+        from bulkq.solvers.cycles.fields import solution
+
+        return solution(queue, ask, law)
+
+    def make(name: str) -> Any:
+        return starts if name == "at_service_start" else rest().makers[name]()
+
+    return Solution({name: partial(make, name) for name in FIELDS["steady"]}, law.error, "estimate")
+
+
+def _factored(queue: Queue, ask: Ask) -> Solution:
+    from bulkq.solvers.cycles.factored import start_law
+
+    law = start_law(queue)
+    starts = Counts(law.values[:, 0], law.error, "estimate", decay=law.decay, period=law.period)
+    return _solution(queue, ask, law, starts)
+
+
+def _roots(queue: Queue, ask: Ask) -> Solution:
+    from bulkq.solvers.cycles.roots import RootCounts, Roots
+
+    roots = Roots(queue)
+    law = roots.start_law()
+    return _solution(queue, ask, law, RootCounts(law, roots.moments()))
+
+
+def _rank(queue: Queue, field: str) -> float:
+    return 5 if queue.rule.max > _MANY_SEATS else 25
+
+
+METHODS = [
+    Method("wiener-hopf", "steady", FIELDS["steady"], _factored_obstacle, _factored, rank=_rank),
+    Method("roots", "steady", FIELDS["steady"], _roots_obstacle, _roots),
+]
