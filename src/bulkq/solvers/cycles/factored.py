@@ -8,16 +8,33 @@ import math
 
 import numpy as np
 
+from bulkq.limits import require
+from bulkq.model.arrivals import Poisson
+from bulkq.model.laws import Deterministic
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats
 from bulkq.numerics.banded import LongRun
 from bulkq.numerics.ladder import Walk, product
-from bulkq.solvers.cycles.weights import arrivals_in
+from bulkq.solvers.cycles.services import arrivals_in
+
+
+def _arrivals(queue: Queue) -> Floats:
+    """The law of the arrivals in one service. A plain Poisson law needs no kernel, which is slow to load."""
+    law, size = queue.law(), queue.arrivals.sizes.fixed
+    if not (isinstance(queue.arrivals, Poisson) and isinstance(law, Deterministic) and size):
+        return arrivals_in(queue, law, NEGLIGIBLE)
+    mean = queue.arrivals.batch_rate * law.mean
+    mode, last = int(mean), int(mean + 24 * math.sqrt(mean)) + 180
+    require("the arrivals in one service", "use fewer seats or smaller batches", states=(last + 1) * size)
+    below, above = np.cumprod(np.arange(mode, 0, -1) / mean), np.cumprod(mean / np.arange(mode + 1, last + 1))
+    pmf = np.zeros(last * size + 1)
+    pmf[::size] = np.concatenate((below[::-1], [1.0], above))
+    return pmf / math.fsum(pmf)
 
 
 def start_law(queue: Queue) -> LongRun:
     """The law of the number waiting just before a service starts."""
-    arrivals, seats = arrivals_in(queue, queue.law(), NEGLIGIBLE), queue.rule.max
+    arrivals, seats = _arrivals(queue), queue.rule.max
     counts = np.flatnonzero(arrivals > 1e-290)
     fewest, most = int(counts[0]), int(counts[-1])
     arrivals = arrivals[fewest : most + 1] / math.fsum(arrivals)

@@ -100,7 +100,7 @@ class Slotted(System):
         excess = totals - self.crews.taken(crew, totals) - buffer
         totals, excess = totals[excess > 0], excess[excess > 0]
         require("this model", REMEDY, memory=100 * len(sizes) * (len(totals) + 1))
-        parts = [
+        parts: list[tuple[np.ndarray, ...]] = [
             (low - sizes, high - sizes, sizes, chances, none)
             for low, high in zip([0, *(totals + 1)], [*totals, top + 1], strict=True)
             if low < high
