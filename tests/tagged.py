@@ -69,3 +69,60 @@ def assert_waits_agree(result, oracle, law):
         else:
             assert abs(found.sf(times) - truth).max() <= found.error + 1e-12, name
             assert found.error <= 1e-8
+
+
+def tagged_in_batch(oracle, law, first, times):
+    """The sf of the wait and of the sojourn at one batch server, following those behind the customer too."""
+    queue, rule = oracle.queue, oracle.rule
+    room = queue.buffer if queue.buffer is not None else np.inf
+
+    def settle(place, waiting, service, phase):
+        """The customer is at `place` of `waiting`. Place 0 is in service."""
+        if service or waiting < rule.min:
+            # With no buffer, those behind the customer's own batch cannot matter.
+            last = waiting if room < np.inf else min(waiting, -(-place // rule.max) * rule.max)
+            return [((place, min(last, room), service, phase), 1.0)]
+        size, outcomes = min(waiting, rule.max), []
+        for step, share in enumerate(oracle._phases(size)[0]):
+            inner = [((0, 0, (size, step), 0), 1.0)]
+            if place > size:
+                inner = settle(place - size, waiting - size, (size, step), phase)
+            outcomes += [(state, share * chance) for state, chance in inner if share]
+        return outcomes
+
+    def admitted(waiting, service, size):
+        starting = 0 if service or waiting + size < rule.min else min(waiting + size, rule.max)
+        excess = max(waiting + size - starting - room, 0)
+        return 0 if excess and queue.admission == "whole" else int(size - excess)
+
+    start = defaultdict(float)
+    for (waiting, services, phase), share in zip(oracle.states, law, strict=True):
+        service = services[0] if services else None
+        for size, rates in oracle.d1.items() if share > 1e-15 else ():
+            taken = admitted(waiting, service, size)
+            for to in np.flatnonzero(rates[phase]):
+                for place in range(1, (min(taken, 1) if first else taken) + 1):
+                    for state, chance in settle(waiting + place, waiting + taken, service, to):
+                        start[state] += share * rates[phase, to] * chance
+    states, entries = list(start), []
+    index = {state: number for number, state in enumerate(states)}
+    for source, (place, waiting, service, phase) in enumerate(states):
+        onward = []
+        if service:
+            row = oracle._phases(service[0])[1][service[1]]
+            onward += [((place, waiting, (service[0], to), phase), rate) for to, rate in enumerate(row)]
+            onward += [(state, -row.sum() * c) for state, c in settle(place, waiting, None, phase)] if place else []
+        for size, rates in [(0, oracle.d0), *oracle.d1.items()] if place else ():
+            for to in np.flatnonzero(rates[phase]):
+                outcomes = settle(place, waiting + admitted(waiting, service, size), service, to)
+                onward += [(state, oracle.rate() * rates[phase, to] * chance) for state, chance in outcomes]
+        for state, rate in onward:
+            if state not in index:
+                index[state] = len(states)
+                states.append(state)
+            entries.append((rate, source, index[state]))
+    rates, rows, columns = zip(*entries, strict=True)
+    generator = sparse.csr_array((rates, (rows, columns)), (len(states),) * 2)
+    begun = np.array([start.get(state, 0.0) for state in states]) / sum(start.values())
+    laws = np.array([flow(begun, generator, time) for time in times])
+    return laws @ np.array([state[0] > 0 for state in states]), laws.sum(axis=1)

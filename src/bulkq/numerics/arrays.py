@@ -1,9 +1,11 @@
 """Array types, and small operations that several layers need."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+Floats = NDArray[Any]  # Of float64. NumPy's stubs lose the width in ordinary arithmetic.
 Ints = NDArray[np.int64]
 EPS = 2.0**-53
 # Far enough below 1e-100 that probabilities of that size keep six digits.

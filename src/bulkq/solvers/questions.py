@@ -76,7 +76,7 @@ def transient(
 def at_arrival(
     queue: Queue, n: Any, initial: Any = 0, elapsed: float = 0.0, *, method: str = "auto", tol: float | None = None
 ) -> Result:
-    """The queue just before batch `n` arrives: `number` and `waiting`, and that batch's `wait`, `batch_wait` and `loss`.
+    """The queue just before batch `n` arrives: `number`, `waiting`, and that batch's `wait`, `batch_wait` and `loss`.
 
     Batch 0 finds `initial` customers, whose service in progress has run for `elapsed`.
     """

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bulkq.errors import LimitError, ModelError, UnsupportedError
+from bulkq.errors import BulkqError, LimitError, ModelError, UnsupportedError
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats
 from bulkq.results.distribution import Distribution, Stack
@@ -117,7 +117,7 @@ class _Attempts:
 
     def __init__(self, queue: Queue, ask: Ask) -> None:
         self.queue, self.ask = queue, ask
-        self._outcomes: dict[Method, Solution | LimitError] = {}
+        self._outcomes: dict[Method, Solution | BulkqError] = {}
 
     def _check(self, method: Method, error: float) -> None:
         tolerance = self.ask.duration_tol(self.queue) if has_oldest_timer(self.queue) else self.ask.count_tol
@@ -133,9 +133,9 @@ class _Attempts:
                 solution = method.solve(self.queue, self.ask)
                 self._check(method, solution.error)
                 self._outcomes[method] = solution
-            except LimitError as error:
+            except (LimitError, UnsupportedError) as error:
                 self._outcomes[method] = error
-        if isinstance(outcome := self._outcomes[method], LimitError):
+        if isinstance(outcome := self._outcomes[method], BulkqError):
             raise outcome
         return outcome
 
@@ -152,7 +152,7 @@ def _first(options: list[Method], attempt: Callable[[Method], Any]) -> Any:
     for method in options:
         try:
             return attempt(method)
-        except LimitError as error:
+        except (LimitError, UnsupportedError) as error:
             complaints.append(error)
     raise complaints[0]
 

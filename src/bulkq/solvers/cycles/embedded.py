@@ -80,7 +80,7 @@ class Embedded:
                 self._place(band, first + place + seats, first + place, rows[:, :, place:])
             return
         tails = np.cumsum(row[:, :, ::-1], axis=2)[:, :, ::-1]
-        for left in lefts:
+        for left in lefts.tolist():
             room = buffer - left
             self._place(band, left + seats, left, np.dstack((row[:, :, :room], tails[:, :, room])))
 
@@ -91,7 +91,7 @@ class Embedded:
 
     def _cycle(self, ends: LongRun, partial: bool = False) -> Cycle:
         if self.spell is None:
-            return Cycle(self.services, ends, None, *np.zeros((2, self.modes, 0)), partial)
+            return Cycle(self.services, ends, None, np.zeros((self.modes, 0)), np.zeros((self.modes, 0)), partial)
         top = self.spell.starts.shape[2] + 2 * ends.period
         values = ends.extended(len(ends.values) if partial else max(len(ends.values), top)).T.copy()
         low = values[:, : self.low].copy()

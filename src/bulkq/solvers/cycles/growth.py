@@ -40,8 +40,8 @@ class Growth:
     def weights(self, times: Floats) -> Floats:
         return self.ticks.within(times, self._most)
 
-    def mixed(self, rows: Floats, weights: Floats) -> Floats:
-        """`rows[i, j]` after the mixture of ticks in `weights[i]`."""
+    def mixed(self, rows: np.ndarray, weights: np.ndarray) -> Floats:
+        """`rows[i, j]` after the mixture of ticks in `weights[i]`. Both may be spectra."""
         modes, width = self.inflow.modes, self.width
         states = rows.reshape(len(rows), -1, modes, width)
         if not self.free:

@@ -37,7 +37,7 @@ def _groups(services: Services, tol: float) -> int:
 
 
 def timeout_left(head: Callable[[int], Cycle], services: Services, tol: float) -> tuple[tuple[Floats, Floats], Floats]:
-    """What remains of the timeout when a service ends in each idle state, as times and masses; and how often one does."""
+    """What remains of the timeout when a service ends in each idle state, as times and masses; how often one does."""
     rule, inflow, groups = services.queue.rule, services.inflow, _groups(services, tol)
     cycle, span = head((groups + 1) * rule.max), _horizon(services, tol)
     scale = 1 / max(cycle.served[:-1].sum() + cycle.head(rule.max + 1)[:, -1].sum(), 1e-200)
@@ -53,7 +53,7 @@ def timeout_left(head: Callable[[int], Cycle], services: Services, tol: float) -
 
 def filling(cycle: Cycle, scale: float, tol: float) -> Curve:
     """At each time after their arrival, those whose turn has come but whose group still waits, as `[phase, size]`."""
-    services, queue = cycle.services, cycle.queue
+    services = cycle.services
     inflow, span, groups = services.inflow, _horizon(services, tol), _groups(services, tol)
     modes, levels = inflow.modes, inflow.idle_levels
     turn = Turn(cycle, "head", span, groups, 0, scale, tol)

@@ -1,7 +1,7 @@
 """What happens to the number waiting during one service."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def _coarse(law: Law, end: float) -> tuple[Floats, Floats]:
     if len(times) <= 2000:
         return times, masses
     bins = np.unique((2000 * np.sqrt(times / times.max())).astype(np.int64), return_inverse=True)[1]
-    totals = np.bincount(bins, masses)
+    totals = np.bincount(bins, masses).astype(float)
     return np.bincount(bins, masses * times) / totals, totals
 
 
@@ -122,7 +122,8 @@ class Services:
         clouds = [points(law, time, inflow.speed) for law in self.laws]
         rows = np.repeat(np.arange(len(clouds)), [len(times) for times, _ in clouds])
         length = poisson_reach(time * inflow.speed, 1e-40) if self.saturated else count
-        ends = self.ticks.counted(*(np.concatenate(column) for column in zip(*clouds, strict=True)), rows, length)
+        times, masses = (np.concatenate(column) for column in zip(*clouds, strict=True))
+        ends = self.ticks.counted(times, masses, rows, length)
         if self.saturated:
             ends[:, count - 1] = ends[:, count - 1 :].sum(axis=1) + [float(law.sf(time)) for law in self.laws]
         totals = ends[:, :count].sum(axis=1, keepdims=True)
@@ -172,9 +173,10 @@ class Services:
 
     def full(self, left: Floats, order: int, rows: Floats, tilt: float = 0.0) -> Floats:
         """The same for full services, from `left[i, phase, number left waiting]`."""
+        buffer = self.queue.buffer
+        left = left if buffer is None else left[:, :, : buffer + 1]
         count, modes, length = left.shape
         total = length + self.levels - 1
-        buffer = self.queue.buffer
         if buffer is not None and total > buffer + 1 and self.inflow.whole:
             padded = np.pad(left, ((0, 0), (0, 0), (0, buffer + 1 - length)))
             return self.ticks.blend(padded, self.weights(order)[None, -1:])[:, 0]
@@ -199,7 +201,7 @@ class Services:
         return out
 
 
-def free_arrivals(queue: Queue, law: Law, tail: float) -> Floats:
-    queue = replace(queue, buffer=None)
+def arrivals_in(queue: Queue, law: Law, tail: float) -> Floats:
+    """The pmf of those who arrive during one service, but for `tail`; for one arrival phase and no buffer."""
     services = Services(queue, extent(queue, [law], tail, tilted=False), laws=[law])
     return np.trim_zeros(services.ends[0, 0, 0], "b")

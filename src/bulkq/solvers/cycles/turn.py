@@ -90,7 +90,9 @@ class Turn:
         # What started longer ago than this has left the levels that count, or has filled the buffer.
         memory = (end - self.span) * self.inflow.speed
         memory = (
-            self.ticks.settling(*state.shape, int(min(memory, 1e15))) if memory > 4 * self.levels + 200 else math.inf
+            self.ticks.settling(len(state), self.levels, int(min(memory, 1e15)))
+            if memory > 4 * self.levels + 200
+            else math.inf
         )
         start = min(end, self.span + poisson_reach(min(memory, 1e18), 1e-16) / self.inflow.speed)
         feed = survival(laws, start, self.tol / 8 * min(laws[-1].mean / start, 1.0))

@@ -9,7 +9,7 @@ import numpy as np
 
 from bulkq.model.laws import Law
 from bulkq.numerics.arrays import Floats
-from bulkq.numerics.curves import Curve, added, fit, merged
+from bulkq.numerics.curves import SNAP, Curve, added, fit, merged
 from bulkq.results.windowed import Window
 from bulkq.solvers.cycles import moments
 from bulkq.solvers.cycles.ahead import groups_within
@@ -51,24 +51,26 @@ def with_exponential_tail(tail: Curve, start: float, rate: float) -> Curve:
 
 
 class Service:
-    """Adds a service of one law to a wait."""
+    """Adds a service of one law to a wait.
 
-    def __init__(self, law: Law, span: float, tol: float) -> None:
-        self.law = law
+    One `part` of `tails` holds the chance of a longer wait and this law, and `share` is the chance of this law.
+    """
+
+    def __init__(self, law: Law, tails: Curve, part: int, share: float, span: float, tol: float) -> None:
+        self.law, self.tails, self.part, self.share = law, tails, part, share
         if law.atoms is not None:
             self._done = Curve.stairs(law.atoms[0], np.cumsum(law.atoms[1]))
         else:
             self._done = survival([law], min(span, law.reach(1e-30)), tol / 8).mapped(np.negative)
             self._done.coefs[:, 0] += 1.0
 
-    def sf(self, tails: Curve, part: int, total: float, times: Floats) -> Floats:
-        """One part of `tails` holds the chance of a longer wait and this law; `total` is the chance of this law."""
-        return total * self.law.sf(times * (1 + 1e-13)) + tails.convolved(part, self._done, times)
+    def sf(self, times: Floats) -> Floats:
+        return self.share * self.law.sf(times * (1 + SNAP)) + self.tails.convolved(self.part, self._done, times)
 
-    def density(self, tails: Curve, part: int, total: float, times: Floats) -> Floats:
-        density = -tails.slope.convolved(part, self._done, times)
+    def density(self, times: Floats) -> Floats:
+        density = -self.tails.slope.convolved(self.part, self._done, times)
         if self.law.atoms is None:
-            atoms = Curve.stairs(tails.breaks, total - np.cumsum(tails.jumps[:, part]))
+            atoms = Curve.stairs(self.tails.breaks, self.share - np.cumsum(self.tails.jumps[:, self.part]))
             density += self._done.slope.convolved(0, atoms, times)
         return density
 
@@ -157,10 +159,7 @@ class Waits:
         heights = wait(times)[:, 0]
         if heights[-1] <= 4 * self.tol:
             anchors = np.flatnonzero((heights <= 16 * self.tol) & (heights > self.tol))
-            if rate and len(anchors):
-                wait = with_exponential_tail(wait, times[anchors[-1]], rate)
-            else:
-                wait = wait.cut(span)
+            wait = with_exponential_tail(wait, times[anchors[-1]], rate) if rate and len(anchors) else wait.cut(span)
             return replace(tails, span=math.inf, wait=wait)
         late = times >= span / 2
         others = [curve for curve in (tails.sizes, tails.idle) if curve is not None]
@@ -236,18 +235,14 @@ class Waits:
 
 def sojourn(tails: Tails, laws: list[Law], tol: float) -> Window:
     """A customer's service depends on the size of the group, so each size has its own convolution."""
-    terms, rest, share = [], tails.wait, 1.0
-    if tails.sizes is not None:
-        totals = tails.shares
-        rest, share = added(rest, tails.sizes.mapped(lambda rows: -rows.sum(axis=1))), 1 - totals.sum()
-        terms = [
-            (Service(laws[part], tails.span, tol), tails.sizes, part, total)
-            for part, total in enumerate(totals)
-            if abs(total) > tol * 1e-3
-        ]
-    terms.append((Service(laws[-1], tails.span, tol), rest, 0, share))
+    terms, rest = [], tails.wait
+    if (sizes := tails.sizes) is not None:
+        rest = added(rest, sizes.mapped(lambda rows: -rows.sum(axis=1)))
+        common = [(part, share) for part, share in enumerate(tails.shares.tolist()) if abs(share) > tol * 1e-3]
+        terms = [Service(laws[part], sizes, part, share, tails.span, tol) for part, share in common]
+    terms.append(Service(laws[-1], rest, 0, 1 - sum(term.share for term in terms), tails.span, tol))
     return Window(
-        lambda times: sum((service.sf(*term, times) for service, *term in terms), 0 * times),
-        lambda times: sum((service.density(*term, times) for service, *term in terms), 0 * times),
+        lambda times: sum((term.sf(times) for term in terms), 0 * times),
+        lambda times: sum((term.density(times) for term in terms), 0 * times),
         tails.span,
     )

@@ -7,7 +7,6 @@ import numpy as np
 from bulkq.errors import LimitError
 from bulkq.limits import require
 from bulkq.model.laws import Law
-from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.curves import Curve, fit, merged
 from bulkq.numerics.response import doubling
@@ -69,9 +68,3 @@ def survival(laws: list[Law], end: float, tol: float) -> Curve:
         return Curve.stairs(hints, values(hints * (1 + 1e-11)))
     end = min(end, max(law.support[1] for law in laws))
     return fit(values, doubling(min(law.mean for law in laws) / 4, end), tol, hints)
-
-
-def arrivals_in(queue: Queue, law: Law, tail: float) -> Floats:
-    from bulkq.solvers.cycles.services import free_arrivals
-
-    return free_arrivals(queue, law, tail)
