@@ -109,9 +109,9 @@ def test_the_routes_agree(seed):
     queue = random_shuttle(seed)
     slotted = isinstance(queue.arrivals, bq.Bernoulli)
     names = ["embedded", "roots"] + ["markov"] * (slotted or queue.law().phase_type is not None)
-    factored = bq.steady(queue, method="wiener-hopf")
+    factored = bq.steady(queue, method="wiener-hopf", tol=1e-10)
     for name in names:
-        result = bq.steady(queue, method=name)
+        result = bq.steady(queue, method=name, tol=1e-10)
         for field in {"number", "waiting", "at_service_start", "served_batch"} & set(result.fields):
             ours, theirs = getattr(factored, field), getattr(result, field)
             assert np.abs(ours.pmf(COUNTS) - theirs.pmf(COUNTS)).max() <= min(ours.error + theirs.error, 1e-9)
