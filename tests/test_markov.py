@@ -160,3 +160,9 @@ def test_work_past_the_limits_is_refused():
         bq.transient(bq.Queue(bq.Poisson(2.0), UNIT), 1e15)
     with bq.allow(states=100), pytest.raises(bq.LimitError, match="states"):
         bq.transient(bq.Queue(bq.Poisson(1.0, batch=500), UNIT), 100.0)
+
+
+def test_each_way_to_jam_gets_its_share():
+    arrivals = bq.Poisson(0.5, {2: 1, 3: 2, 10: 1})
+    queue = bq.Queue(arrivals, bq.Exponential(mean=2), batching=bq.Batching(10, 10), buffer=3, admission="whole")
+    assert bq.steady(queue, method="markov").waiting.pmf([2, 3]) == pytest.approx([1 / 3, 2 / 3], abs=1e-12)

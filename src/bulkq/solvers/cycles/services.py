@@ -56,7 +56,7 @@ def extent(queue: Queue, laws: list[Law], tail: float = NEGLIGIBLE, *, tilted: b
     if min(widest, room) > _FARTHEST / 10 and widest < queue.arrivals.sizes.largest:
         return Extent(math.inf, int(_FARTHEST), int(_FARTHEST), int(_FARTHEST))
     inflow = Inflow(queue, min(widest, room))
-    ends = [law.support[1] if law.atoms is not None else law.reach(tail) for law in laws]
+    ends = [float(law.atoms[0][-1]) if law.atoms is not None else law.reach(tail) for law in laws]
     if max(ends) * inflow.speed > _FARTHEST * 100:
         return Extent(math.inf, int(_FARTHEST), int(_FARTHEST), int(inflow.sizes[-1]))
     clouds = [_coarse(law, end) for law, end in zip(laws, ends, strict=True)]

@@ -23,7 +23,7 @@ def service_reach(services: Services, tol: float) -> float:
     def reach(law_index: int) -> float:
         law = services.laws[law_index]
         if law.atoms is not None:
-            return law.support[1]
+            return float(law.atoms[0][-1])
         time = law.mean
         for _ in range(6):
             time = min(law.reach(tol * law.mean / (4 * max(time, law.mean))), 1e30 * law.mean)

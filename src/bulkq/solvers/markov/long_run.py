@@ -21,8 +21,8 @@ class Stationary:
         self.system = system
         chain, start = system.chain(), system.start({present: 1.0}).window(0, present + 1).T.ravel()
         self.bounded = not chain.endless
-        # A timetable can lock in several ways. Very rare fresh starts give each of them its share.
-        leak = 1e-130 if chain.tick and self.bounded else 0.0
+        # A timetable can lock, and a small buffer jam, in several ways. Very rare fresh starts give each its share.
+        leak = 1e-130 * (1.0 if chain.tick else chain.speed) if self.bounded else 0.0
         self.law = Elimination.of(chain, leak, levels=1).long_run(start, chain.phases, chain.period, 2 * system.edge)
 
     def number(self) -> Counts:
