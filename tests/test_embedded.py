@@ -8,7 +8,7 @@ import mpmath
 import numpy as np
 import pytest
 from oracle import ROUNDING, Oracle
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 from tagged import tagged_in_batch
 
 import bulkq as bq
@@ -86,6 +86,23 @@ def test_moments_density_and_sf_agree(service, rule):
     assert sojourn.pdf(middle) == pytest.approx(
         (sojourn.cdf(middle + 1e-4) - sojourn.cdf(middle - 1e-4)) / 2e-4, rel=5e-3
     )
+
+
+@pytest.mark.parametrize("buffer", [2, 3, 5, 8])
+def test_a_buffer_that_fills_before_the_oldest_timer_runs_out(buffer):
+    bursty = bq.MarkovArrivals([[-3.1, 0.1], [0.2, -0.7]], [[3, 0], [0, 0.5]])
+    wait = bq.steady(bq.Queue(bursty, bq.BySize({1: 0.5, 4: 1}), 1, bq.Batching(4, timeout=2.5), buffer)).wait
+    times = np.linspace(0, 3.5, 70_001)
+    assert integrate.trapezoid(wait.sf(times), times) == pytest.approx(wait.mean(), abs=2e-5)
+
+
+def test_many_seats_take_the_route_by_convolution():
+    """With exponential service the wait of a bulk queue is exponential too, past its atom."""
+    wait = bq.steady(bq.Queue(bq.Poisson(450), bq.Exponential(mean=1.0), batching=bq.Batching(500))).wait
+    ratio = optimize.brentq(lambda x: x**501 - 451 * x + 450, 0.9, 0.9999, xtol=1e-16)
+    times = np.array([0.1, 5, 40])
+    assert wait.mean() == pytest.approx(5.188, abs=5e-4)
+    assert wait.sf(times) == pytest.approx(wait.sf(0) * np.exp(-(1 - ratio**500) * times), abs=wait.error)
 
 
 def test_far_tails_keep_their_digits():

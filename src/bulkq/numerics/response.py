@@ -98,9 +98,11 @@ class Response:
         return np.where((self.feed.breaks[places] == times)[:, None], self.kicks[places], 0.0)
 
     def _injected(self, parts: Floats) -> Floats:
-        state = np.zeros(self.state.shape)
-        np.add.at(state, (self.inlets[:, 1], self.inlets[:, 2]), self.shares * parts[self.inlets[:, 0]])
-        return state
+        """The state that each row of parts adds."""
+        states = np.zeros((len(parts), *self.state.shape))
+        if parts.any():
+            np.add.at(states, (slice(None), *self.inlets.T[1:]), self.shares * parts[:, self.inlets[:, 0]])
+        return states
 
     def _states(self, now: float, times: Floats) -> Floats:
         """The state just before each of these ascending times."""
@@ -120,22 +122,32 @@ class Response:
             _march(self.ticks.moves, self.ticks.chances, self.inlets, self.shares, *steps, state, out)
         return out
 
+    def cost(self, time: float) -> float:
+        """Roughly the operations in following the state for this long."""
+        return 6 * self._cost * time * self.ticks.speed
+
+    def skip(self, start: float, end: float) -> None:
+        """Move on without a record, where there are no kicks."""
+        require("this distribution", REMEDY, operations=self.cost(end - start))
+        self.state = self._states(start, np.array([end]))[0]
+
     def curve(self, start: float, end: float, view: Callable[[Floats], Floats], tol: float) -> Curve:
         """A linear `view` of the state from `start` to `end`, within `tol`. It maps states to rows."""
-        self.state += self._injected(self._kicks_at(np.array([start]))[0])
-        require("this distribution", REMEDY, operations=6 * self._cost * (end - start) * self.ticks.speed)
+        self.state += self._injected(self._kicks_at(np.array([start])))[0]
+        require("this distribution", REMEDY, operations=self.cost(end - start))
         hints = self.feed.breaks[(self.feed.breaks > start) & (self.feed.breaks < end)]
         hints = np.append(hints[np.diff(hints, append=end) > 50 * SNAP * np.abs(hints)], end)
         breaks, series, width, many = [start], [], min(end - start, 4 * _STRIDE / self.ticks.speed), 8
-        most = max(min(int(3e5 / self.state.size), 64), 1)
+        most, every = (
+            max(min(int(3e5 / self.state.size), 256), 1),
+            len(hints) <= max(FEW, min(2e4 / self._cost, 10) * 100),
+        )
         while (now := breaks[-1]) < end:
-            edges = np.array(_proposal(now, hints, width, min(many, most)))
+            edges = np.array(_proposal(now, hints, width, min(many, most), every))
             widths = np.diff(edges)
             times = np.column_stack((edges[:-1, None] + widths[:, None] * NODES, edges[1:]))
             states = self._states(now, times.ravel()).reshape(len(widths), ORDER + 1, *self.state.shape)
-            kicked = states[:, -1] + [
-                self._injected(kick) if kick.any() else 0 * self.state for kick in self._kicks_at(edges[1:])
-            ]
+            kicked = states[:, -1] + self._injected(self._kicks_at(edges[1:]))
             opening = np.concatenate((self.state[None], kicked[:-1]))[:, None]
             rows = view(np.concatenate((states, opening), axis=1).reshape(-1, *self.state.shape))
             rows = rows.reshape(len(widths), ORDER + 2, -1)
@@ -161,7 +173,7 @@ class Response:
         for mark in range(count):
             self.state = self.ticks.step(self.state[None])[0] if mark else self.state
             if mark < len(self.kicks):
-                self.state = self.state + self._injected(self.kicks[mark])
+                self.state = self.state + self._injected(self.kicks[mark : mark + 1])[0]
             held.append(self.state)
             if len(held) * self.state.size > 1e6 or mark == count - 1:
                 rows.append(view(np.array(held)))
@@ -170,13 +182,13 @@ class Response:
         return np.concatenate(rows)
 
 
-def _proposal(now: float, hints: Floats, width: float, count: int) -> list[float]:
-    """The edges of the next panels. They end at hints where they can, and cross one only if there are many."""
+def _proposal(now: float, hints: Floats, width: float, count: int, every: bool) -> list[float]:
+    """The edges of the next panels. They end at hints where they can, and with `every` never cross one."""
     edges = [now]
     while len(edges) <= count and edges[-1] < hints[-1]:
         first, stop = np.searchsorted(hints, [edges[-1], edges[-1] + width], side="right")
         if first < stop:
-            edges.append(float(hints[first if len(hints) <= FEW else stop - 1]))
+            edges.append(float(hints[first if every else stop - 1]))
         else:
             edges.append(edges[-1] + min(width, (hints[first] - edges[-1]) / 2))
     return edges

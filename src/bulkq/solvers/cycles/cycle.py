@@ -1,7 +1,7 @@
 """The long run of one server, for each service that it starts."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.banded import LongRun
-from bulkq.solvers.cycles.idle import Idle
+from bulkq.solvers.cycles.idle import Idle, Spell
 from bulkq.solvers.cycles.services import Services
 
 
@@ -27,6 +27,22 @@ class Cycle:
     idle: Floats
     ends: Floats
     partial: bool = False
+
+    @classmethod
+    def of(
+        cls, services: Services, spells: Idle | None, spell: Spell | None, ends: LongRun, partial: bool = False
+    ) -> "Cycle":
+        """From the law at the ends of services."""
+        if spells is None or spell is None:
+            never = np.zeros((services.inflow.modes, 0))
+            return cls(services, ends, None, never, never, partial)
+        top = 0 if partial else spell.starts.shape[2] + 2 * ends.period
+        values = ends.extended(max(len(ends.values), top)).T.copy()
+        low = values[:, : spells.levels].copy()
+        values[:, : spells.levels] = 0.0
+        starts = overlay(values, np.tensordot(low.ravel(), spell.starts, 1))[:, : values.shape[1]]
+        idle = (low.ravel() @ spell.time).reshape(low.shape)
+        return cls(services, replace(ends, values=starts.T), spells, idle, low, partial)
 
     @property
     def queue(self) -> Queue:

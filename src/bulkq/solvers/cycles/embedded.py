@@ -8,15 +8,15 @@ import numpy as np
 from bulkq import progress
 from bulkq.errors import LimitError
 from bulkq.limits import require
-from bulkq.model.queue import Queue
+from bulkq.numerics.anderson import fixed_point
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.banded import Elimination, LongRun
 from bulkq.numerics.chain import ENDLESS, Chain
 from bulkq.numerics.rising import REMEDY
-from bulkq.solvers.cycles.cycle import Cycle, overlay
+from bulkq.solvers.cycles.cycle import Cycle
 from bulkq.solvers.cycles.idle import Idle, Spell
-from bulkq.solvers.cycles.oldest import timeout_left
-from bulkq.solvers.cycles.services import Extent, Services, extent
+from bulkq.solvers.cycles.oldest import Oldest
+from bulkq.solvers.cycles.services import Services
 
 
 class Embedded:
@@ -90,15 +90,7 @@ class Embedded:
         return Chain(self.modes, moves, np.ones(len(moves))).period
 
     def _cycle(self, ends: LongRun, partial: bool = False) -> Cycle:
-        if self.spell is None:
-            return Cycle(self.services, ends, None, np.zeros((self.modes, 0)), np.zeros((self.modes, 0)), partial)
-        top = self.spell.starts.shape[2] + 2 * ends.period
-        values = ends.extended(len(ends.values) if partial else max(len(ends.values), top)).T.copy()
-        low = values[:, : self.low].copy()
-        values[:, : self.low] = 0.0
-        starts = overlay(values, np.tensordot(low.ravel(), self.spell.starts, 1))[:, : values.shape[1]]
-        idle = (low.ravel() @ self.spell.time).reshape(low.shape)
-        return Cycle(self.services, replace(ends, values=starts.T), self.spells, idle, low, partial)
+        return Cycle.of(self.services, self.spells, self.spell, ends, partial)
 
     def head(self, levels: int) -> Cycle:
         """The first levels alone, scaled by the balance of customers in and out where the buffer is endless."""
@@ -115,21 +107,36 @@ class Embedded:
         total = short.sum() + deficit / (seats * (1 - self.queue.load))
         return self._cycle(LongRun(values / total, 0.0), partial=True)
 
-    def follow_timer(self, tol: float) -> float:
+    def follow_timer(self, tol: float, guess: Spell | None) -> float:
         """Find what is left of the "oldest" timer when services end, which feeds back on the chain. Gives the error."""
-        assert self.spells is not None and self.spell is not None
-        previous = math.inf
-        for _ in range(200):
-            left, ends = timeout_left(self.head, self.services, tol / 64)
-            spell = self.spells.spell(left)
-            change = float(ends.ravel() @ np.abs(spell.starts - self.spell.starts).sum(axis=(1, 2)))
-            self.spell = spell
-            self.elimination.revise(self._idle_rows(spell))
-            ratio, previous = min(change / previous, 0.99) if previous < math.inf else 0.99, change
-            if change * max(ratio / (1 - ratio), 0.1) <= tol / 32 or change <= tol / 256:
-                return tol / 4
+        assert self.spells is not None
+        timer = Oldest(self.services, tol / 64)
+        if guess is not None:
+            self._revise(guess)
+        cycle = self.head(timer.levels)
+        split = cycle.starts.values.size
+
+        def flat(cycle: Cycle) -> Floats:
+            # The timer acts only on short queues, so the error that counts is relative to their share.
+            return np.append(cycle.starts.values, cycle.ends) / max(cycle.starts.values[: timer.short].sum(), 1e-200)
+
+        def improved(point: Floats) -> Floats:
+            assert self.spells is not None
+            starts, ends = np.split(np.maximum(point, 0.0), [split])
+            given = replace(
+                cycle, starts=LongRun(starts.reshape(-1, self.modes), 0.0), ends=ends.reshape(self.modes, -1)
+            )
+            self._revise(self.spells.spell(timer.left(given)))
             progress.report("following the timeout")
-        raise LimitError('the "oldest" timer did not settle: pass a larger tol, or use simulate()')
+            return flat(self.head(timer.levels))
+
+        if not fixed_point(improved, flat(cycle), tol / 32):
+            raise LimitError('the "oldest" timer did not settle: pass a larger tol, or use simulate()')
+        return tol / 4
+
+    def _revise(self, spell: Spell) -> None:
+        self.spell = spell
+        self.elimination.revise(self._idle_rows(spell))
 
     def rounding(self) -> float:
         """The error that the rounding of the load causes."""
@@ -140,47 +147,3 @@ class Embedded:
         endless = self.queue.buffer is None
         ends = self.elimination.long_run(self.start, self.modes, self._period() if endless else 1)
         return self._cycle(replace(ends, error=ends.error + self.rounding() + extra))
-
-
-class Solver:
-    """Gives a queue's cycle: whole, or with a long tail as far out as it is asked for."""
-
-    def __init__(self, queue: Queue, tol: float, starts: LongRun | None = None) -> None:
-        self.queue, self.tol, self.reach = queue, tol, extent(queue, queue.laws)
-        sizes = queue.arrivals.sizes
-        self._usual = queue.rule.max + math.ceil(min(sizes.reach(1e-3), 1e6))
-        long = queue.buffer is None and self.reach.levels > 2e4 + 100 * self._usual
-        if starts is not None:
-            self.cycle = Cycle(Services(queue, self.reach), starts, None, *np.zeros((2, 1, 0)))
-        elif long and len(queue.arrivals.hidden) == 1:
-            self.cycle = self._head(4 * self._usual + 64)
-        else:
-            chain, extra = self._chain(extent(queue, queue.laws, tol * 1e-6, tilted=False) if long else self.reach)
-            self.cycle = chain.whole(extra)
-
-    def _chain(self, reach: Extent, lump: int | None = None) -> tuple[Embedded, float]:
-        chain, rule = Embedded(Services(self.queue, reach, lump)), self.queue.rule
-        return chain, chain.follow_timer(self.tol) if rule.timeout is not None and rule.timer == "oldest" else 0.0
-
-    def _head(self, levels: int) -> Cycle:
-        """A jump past the lump comes back down much as one from infinity would. Doubling the lump shows how nearly."""
-        unit = self.queue.rule.max * (self.queue.arrivals.sizes.fixed or 1)
-        lump, previous = unit * math.ceil(1.25 * (levels + self._usual) / unit), None
-        while True:
-            require(
-                "the long tail of this queue", "try simulate()", operations=(40 + self.queue.rule.max) * lump**2 / 8
-            )
-            chain, extra = self._chain(self.reach, lump)
-            cycle = chain.head(levels + self.queue.rule.max)
-            exact = self.queue.rule.max == 1
-            moved = math.inf if previous is None else float(np.abs(cycle.starts.values - previous).sum())
-            if exact or moved <= max(self.tol / 16, extra):
-                error = chain.rounding() + extra + 1e-16 * lump + (0.0 if exact else moved)
-                return replace(cycle, starts=replace(cycle.starts, error=error))
-            lump, previous = 2 * lump, cycle.starts.values
-
-    def covering(self, levels: int) -> Cycle:
-        """The cycle, known at least this far out."""
-        if self.cycle.partial and levels > (known := self.cycle.complete or 0):
-            self.cycle = self._head(max(levels, 2 * known))
-        return self.cycle

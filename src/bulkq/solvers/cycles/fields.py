@@ -13,8 +13,8 @@ from bulkq.results.counts import Counts, GrowingCounts
 from bulkq.results.windowed import Windowed
 from bulkq.solvers import registry
 from bulkq.solvers.cycles.cycle import Cycle, overlay
-from bulkq.solvers.cycles.embedded import Solver
 from bulkq.solvers.cycles.moments import count_moment
+from bulkq.solvers.cycles.solver import Solver
 from bulkq.solvers.cycles.waits import Waits
 
 FIELDS = registry.FIELDS["steady"]
@@ -61,9 +61,9 @@ def _loss(cycle: Cycle) -> float:
     return refused / (refused + cycle.customers)
 
 
-def solution(queue: Queue, ask: registry.Ask, starts: LongRun | None = None) -> registry.Solution:
-    """`starts` is the law at the start of a service, if another route has found it for a server with `min=0`."""
-    solver = Solver(queue, ask.duration_tol(queue) if registry.has_oldest_timer(queue) else ask.count_tol, starts)
+def solution(queue: Queue, ask: registry.Ask, ends: LongRun | None = None) -> registry.Solution:
+    """`ends` is the law of the number waiting as a service ends, if another route has found it."""
+    solver = Solver(queue, ask.duration_tol(queue) if registry.has_oldest_timer(queue) else ask.count_tol, ends)
     cycle, tol = solver.cycle, ask.duration_tol(queue)
     counts, throughput = cache(partial(_counts, solver)), cycle.customers / cycle.length
     every = Waits(solver, "every", tol)

@@ -6,9 +6,9 @@ from bulkq.numerics.arrays import Floats
 from bulkq.numerics.curves import Curve, added
 from bulkq.numerics.response import Response
 from bulkq.numerics.rising import poisson_reach
-from bulkq.solvers.cycles import oldest
 from bulkq.solvers.cycles.growth import Growth
-from bulkq.solvers.cycles.turn import Turn
+from bulkq.solvers.cycles.oldest import Oldest
+from bulkq.solvers.cycles.turn import Turn, joining
 
 
 def resized(rows: Floats, modes: int, width: int) -> Floats:
@@ -22,7 +22,7 @@ def filling(turn: Turn, short: Curve | None) -> Curve:
     cycle, inflow, rule = turn.cycle, turn.inflow, turn.cycle.queue.rule
     assert cycle.spells is not None
     if rule.timeout is not None and rule.timer == "oldest":
-        return oldest.filling(cycle, turn.scale, turn.tol)
+        return Oldest(cycle.services, turn.tol).filling(cycle, turn.scale)
     assert short is not None
     modes, levels, slot = inflow.modes, inflow.idle_levels, inflow.slot
     entering = short.mapped(lambda rows: resized(rows, modes, levels)).trimmed(turn.tol / 4)
@@ -49,11 +49,11 @@ def _timed_out(turn: Turn, entering: Curve) -> Curve:
     cycle, inflow, timeout = turn.cycle, turn.inflow, turn.cycle.queue.rule.timeout
     assert cycle.spells is not None and timeout is not None
     modes, levels = inflow.modes, inflow.idle_levels
-    growth, tags = Growth(inflow, inflow.idle, levels), turn.idle_tags(1, 1)
+    growth = Growth(inflow, inflow.idle, levels)
     always, timers = Curve.stairs(np.array([-timeout, 0.0]), np.array([1.0, 0.0])), cycle.spells.timers(cycle.ends)
     # Some arrive while a timer is running. Those with more than each time left on it:
     response = Response(inflow.idle, np.zeros((modes, levels)), always, inject=timers[None] * turn.scale)
-    running = response.curve(-timeout, 0.0, lambda states: resized(tags(states)[:, 1:], modes, levels), turn.tol)
+    running = response.curve(-timeout, 0.0, joining(cycle, inflow.idle), turn.tol)
     late = running.mirrored().mapped(np.negative)
     late.coefs[:, 0] += running.last
     through = growth.matrix(timeout)

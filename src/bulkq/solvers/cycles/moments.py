@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.polynomial import polynomial
 
+from bulkq.errors import LimitError
 from bulkq.model.laws import Law
 from bulkq.model.queue import Queue
 from bulkq.model.sizes import Sizes
@@ -12,8 +13,10 @@ from bulkq.numerics import series
 from bulkq.numerics.arrays import Floats
 from bulkq.results.counts import Counts
 from bulkq.solvers.cycles.cycle import Cycle, overlay
-from bulkq.solvers.cycles.embedded import Solver
+from bulkq.solvers.cycles.solver import Solver
 from bulkq.solvers.cycles.tags import Tags, Who
+
+_MOST_LEVELS = 10_000
 
 
 def generating(law: Law | Sizes, terms: int) -> Floats:
@@ -90,9 +93,16 @@ def turn_moment(solver: Solver, who: Who, order: int) -> float:
     """A power of the time until the server is free for a customer's group, summed over the arrivals for one service."""
     if not exists(solver.queue, order):
         return math.inf
-    moment = _turn_moment(solver.cycle, who, order)
+    sums, limits = [_turn_moment(solver.cycle, who, order)], [math.inf]
     while solver.cycle.partial:
-        moment, earlier = _turn_moment(solver.covering((solver.cycle.complete or 0) + 1), who, order), moment
-        if moment - earlier <= 1e-6 * moment:
+        if (solver.cycle.complete or 0) > _MOST_LEVELS:
+            raise LimitError(f"the tail is too long to sum moment {order} of the wait: use percentiles instead")
+        sums.append(_turn_moment(solver.covering((solver.cycle.complete or 0) + 1), who, order))
+        gains = np.diff(sums[-3:])
+        if gains[-1] <= 1e-6 * sums[-1]:
             break
-    return moment
+        # Under a power law, each doubling of the head adds a like share of what is left.
+        limits.append(sums[-1] + gains[-1] ** 2 / (gains[0] - gains[-1]) if gains[0] > gains[-1] else math.inf)
+        if limits[-1] < math.inf and abs(limits[-1] - limits[-2]) <= 1e-4 * limits[-1]:
+            return limits[-1]
+    return sums[-1]

@@ -4,79 +4,129 @@ Arrivals after the head of a group are fresh, so the time of the head's turn say
 """
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from bulkq.errors import LimitError
+from bulkq.limits import require
 from bulkq.numerics.arrays import Floats
-from bulkq.numerics.curves import Curve, fit, merged
+from bulkq.numerics.curves import NODES, WEIGHTS, Curve, added, fit, merged
 from bulkq.numerics.response import Response, doubling
-from bulkq.numerics.rising import at_level
-from bulkq.solvers.cycles.ahead import groups_within
+from bulkq.numerics.rising import REMEDY, at_level
+from bulkq.solvers.cycles.ahead import Ahead, groups_within
 from bulkq.solvers.cycles.cycle import Cycle
 from bulkq.solvers.cycles.growth import Growth
 from bulkq.solvers.cycles.services import Services
-from bulkq.solvers.cycles.turn import Turn
+from bulkq.solvers.cycles.turn import Turn, joining
 
 
-def _horizon(services: Services, tol: float) -> float:
-    """The timeout, or an earlier age by which a group has all but surely reached `min`."""
-    inflow, timeout = services.inflow, services.queue.rule.timeout or 0.0
-    if services.queue.buffer is not None:
-        return timeout
-    tilts = -np.geomspace(0.01, 5, 30)
-    depth = 3 * (inflow.modes > 1) - math.log(tol / 16)
-    return min(timeout, float(((depth - tilts * services.queue.rule.min) / -inflow.exponent(tilts)).min()))
+class Oldest:
+    """The timer matters up to the age `span`, and to heads with fewer than `groups` ahead."""
 
+    def __init__(self, services: Services, tol: float) -> None:
+        queue, self.inflow, self.tol = services.queue, services.inflow, tol
+        rule, self.law, self.width = queue.rule, services.laws[-1], services.inflow.idle_levels
+        self.timeout = self.span = rule.timeout or 0.0
+        last, room = (math.inf, 0) if queue.buffer is None else divmod(queue.buffer, rule.max)
+        # The last group of a buffer may be held short while the first service that it meets goes on.
+        held = 0 < room < rule.min and (last > 0 or room == rule.min - 1)
+        if not 0 < room < rule.min and self.width == rule.min:  # At some age a group has all but surely reached min.
+            tilts, depth = -np.geomspace(0.01, 5, 30), 3 * (self.inflow.modes > 1) - math.log(tol / 16)
+            self.span = min(self.span, float(((depth - tilts * rule.min) / -self.inflow.exponent(tilts)).min()))
+        self.groups = int(min(groups_within(self.law, self.span, tol / 16), last + 1))
+        self.cramped = held and last < self.groups
+        self.levels, self.short = (self.groups + 1) * rule.max + 1, rule.max + 1
+        self._growth, self._first = (
+            Growth(self.inflow, self.inflow.idle, self.width),
+            at_level(self.inflow.modes, self.width, 1),
+        )
 
-def _groups(services: Services, tol: float) -> int:
-    queue = services.queue
-    groups = groups_within(services.laws[-1], _horizon(services, tol), tol / 16)
-    return groups if queue.buffer is None else min(groups, queue.buffer // queue.rule.max + 1)
+    def _alone(self, heads: Floats) -> Floats:
+        """Groups of one, from heads by phase."""
+        return heads @ self._first.reshape(self.inflow.modes, -1)
 
+    def left(self, cycle: Cycle) -> tuple[Floats, Floats]:
+        """What remains of the timeout when a service ends in each idle state, as times and masses."""
+        speed, cycle = self.inflow.speed, replace(cycle, idle=0 * cycle.idle)
+        near = merged(np.arange(math.sqrt(speed * self.span) + 1) ** 2 / speed, doubling(1 / speed, self.span))
+        hints = merged(near, self.timeout - near)
+        turn = Turn(cycle, "head", self.span, self.groups, self.width * self.cramped, 1.0, self.tol)
+        if self.cramped:
+            times, masses = turn.short().masses(0.0, self.span, hints)
+        else:
+            times, masses = turn.everyone().masses(0.0, self.span, hints)
+            masses = self._growth.after(times, self._alone(masses))
+        # A state too rare to resolve is too rare to matter.
+        ends = cycle.ends.ravel()
+        return self.timeout - times, masses * (ends > self.tol * 1e-3) / np.maximum(ends, masses.sum(axis=0)).clip(
+            1e-300
+        )
 
-def timeout_left(head: Callable[[int], Cycle], services: Services, tol: float) -> tuple[tuple[Floats, Floats], Floats]:
-    """What remains of the timeout when a service ends in each idle state, as times and masses; how often one does."""
-    rule, inflow, groups = services.queue.rule, services.inflow, _groups(services, tol)
-    cycle, span = head((groups + 1) * rule.max), _horizon(services, tol)
-    scale = 1 / max(cycle.served[:-1].sum() + cycle.head(rule.max + 1)[:, -1].sum(), 1e-200)
-    turns = Turn(cycle, "head", span, groups, inflow.idle_levels, scale, tol).short_after_service()
-    assert rule.timeout is not None
-    near = rule.timeout - (np.arange(math.sqrt(inflow.speed * min(span, rule.timeout)) + 1) ** 2) / inflow.speed
-    times, masses = turns.masses(0.0, span, merged(near, rule.timeout - doubling(1 / inflow.speed, rule.timeout)))
-    ends = cycle.ends * scale
-    # A state too rare to resolve is too rare to matter.
-    masses = masses * (ends.ravel() > tol * 1e-3) / np.maximum(np.maximum(ends.ravel(), masses.sum(axis=0)), 1e-300)
-    return (rule.timeout - times, masses), ends
+    def filling(self, cycle: Cycle, scale: float) -> Curve:
+        """At each time after their arrival, those whose turn has come but whose group still waits, as `[phase, size]`."""
+        modes, span = self.inflow.modes, self.span
+        if self.groups > self.cramped:
+            heads = Turn(cycle, "head", span, self.groups - self.cramped, 0, scale, self.tol).everyone()
+        else:
+            heads = Turn(
+                replace(cycle, starts=replace(cycle.starts, values=0 * cycle.starts.values)),
+                "head",
+                span,
+                1,
+                0,
+                scale,
+                self.tol,
+            ).everyone()
+        heads = heads.cut(span)
+        response = Response(self.inflow.idle, np.zeros((modes, self.width)), heads.mirrored(), inject=self._first)
+        members = response.curve(-span, 0.0, joining(cycle, self.inflow.idle), self.tol).mirrored()
 
+        def waiting(times: Floats) -> Floats:
+            return self._growth.after(times, members(times) + self._alone(heads(times)))
 
-def filling(cycle: Cycle, scale: float, tol: float) -> Curve:
-    """At each time after their arrival, those whose turn has come but whose group still waits, as `[phase, size]`."""
-    services = cycle.services
-    inflow, span, groups = services.inflow, _horizon(services, tol), _groups(services, tol)
-    modes, levels = inflow.modes, inflow.idle_levels
-    turn = Turn(cycle, "head", span, groups, 0, scale, tol)
-    _require_room(turn, tol)
-    heads = turn.everyone()
-    inject = at_level(modes, levels, 1)
-    joining = Turn(cycle, "every", span, 1, levels, scale, tol).idle_tags(1, 1)
-    window = fit(heads, merged(heads.breaks[heads.breaks < span], [span]), tol)
-    response = Response(inflow.idle, np.zeros((modes, levels)), window.mirrored(), inject=inject)
-    members = response.curve(-span, 0.0, lambda states: joining(states)[:, 1:], tol).mirrored()
-    growth = Growth(inflow, inflow.idle, levels)
+        total = fit(waiting, merged(members.breaks, heads.breaks), self.tol)
+        return added(total, self._cramped(cycle, scale)) if self.cramped else total
 
-    def waiting(times: Floats) -> Floats:
-        rows = members(times) + heads(times) @ inject.reshape(modes, -1)
-        return growth.after(times, rows) * (times < span)[:, None]
+    def _cramped(self, cycle: Cycle, scale: float) -> Curve:
+        """The same for the last group of the buffer, which grows by other rules until the first service ends.
 
-    return fit(waiting, merged(members.breaks, window.breaks), tol)
+        Each term is an integral over the time since that end, weighted by the chance that the turn has come by then.
+        """
+        modes, end, ahead, tol = self.inflow.modes, self.span, self.groups - 1, self.tol
+        tight, free = Growth.behind(self.inflow, ahead, self.width), self._growth
+        left = Turn(cycle, "head", end, self.groups, 0, scale, tol).left.mapped(
+            lambda rows: self._alone(rows[:, -modes:])
+        )
+        grown = left.weighted(tight.after, tol / 8)
+        prompt = np.eye(self.groups)[:, -1:]
+        come = Ahead(self.law, end, tol, None).sum(Curve.stairs(np.zeros(1), 0 * prompt), prompt)
+        # By the time that the first service has left, the time spent in each state since the head came.
+        response = Response(tight.ticks, np.zeros((modes, self.width)), left.slope.cut(end).mirrored())
+        spent = response.curve(
+            -end, 0.0, lambda states: states.reshape(len(states), -1), tol / (1 + self.inflow.speed * end)
+        )
+        spent, early, late = spent.mirrored(), joining(cycle, tight.ticks), joining(cycle, self.inflow.idle)
+        ages = merged(spent.breaks, grown.breaks)
+        require(
+            "a timeout with this buffer", REMEDY, operations=3e5 * (len(ages) + len(come.breaks)) ** 2 * self.width / 30
+        )
 
+        def at(wait: float) -> Floats:
+            edges = merged([0.0, wait, end], come.breaks, wait - ages, end - ages, ages, wait + ages)
+            edges = edges[(edges >= 0) & (edges <= end)]
+            widths = np.diff(edges)[:, None]
+            since = (edges[:-1, None] + widths * NODES).ravel()
+            weights = come(since)[:, 0] * (widths * WEIGHTS).ravel()
+            total = np.zeros(modes * self.width)
+            if len(during := since[(chosen := (since < wait) & (weights > 0))]):
+                states = spent(wait - during) - spent(end - during) @ tight.matrix(end - wait)
+                total += weights[chosen] @ free.after(during, tight.after(wait - during, early(states)))
+            if len(after := since[(chosen := (since > wait) & (weights > 0))]):
+                states = weights[chosen] @ free.after(after - wait, grown(end - after))
+                total += free.after(np.array([wait]), late(states[None]))[0]
+            times, heads = grown.masses(0.0, wait, wait - come.breaks)
+            return total + come(wait - times)[:, 0] @ free.after(wait - times, heads) if len(times) else total
 
-def _require_room(turn: Turn, tol: float) -> None:
-    queue = turn.cycle.queue
-    if queue.buffer is None:
-        return
-    last, room = divmod(queue.buffer, queue.rule.max)
-    if 0 < room < queue.rule.min and last < turn.groups and (last or room == queue.rule.min - 1):
-        raise LimitError("the buffer can fill before the timeout")
+        hints = merged(come.breaks[:20], end - left.breaks, *(left.breaks + time for time in come.breaks[:4]))
+        curve = fit(lambda waits: np.array([at(wait) for wait in waits.tolist()]), np.array([0.0, end]), 4 * tol, hints)
+        return curve.cut(end)

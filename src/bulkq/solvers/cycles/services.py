@@ -177,6 +177,8 @@ class Services:
         left = left if buffer is None else left[:, :, : buffer + 1]
         count, modes, length = left.shape
         total = length + self.levels - 1
+        if length == 1:
+            return np.tensordot(left[:, :, 0], rows[-1], 1)
         if buffer is not None and total > buffer + 1 and self.inflow.whole:
             padded = np.pad(left, ((0, 0), (0, 0), (0, buffer + 1 - length)))
             return self.ticks.blend(padded, self.weights(order)[None, -1:])[:, 0]

@@ -28,8 +28,6 @@ class Tags:
         open_groups: int = 0,
         width: int = 0,
     ) -> None:
-        from scipy.sparse import csr_array
-
         (modes, levels), self.groups, self.open_groups = shape, groups, open_groups
         self.kinds = modes if who == "head" else 1
         source, before, target, after, chances = ticks.entries(levels)
@@ -56,7 +54,14 @@ class Tags:
             np.concatenate(column)
             for column in zip(*((place[on], state[on], (rates * count)[on]) for on, place, count in parts), strict=True)
         )
-        self._matrix = csr_array((values, (rows, columns)), (opened + open_groups * modes * width, modes * levels))
+        height = opened + open_groups * modes * width
+        if height * modes * levels <= max(50 * len(values), 1e4) and height * modes * levels < 2e7:
+            self._matrix = np.bincount(rows * (modes * levels) + columns, values, height * modes * levels)
+            self._matrix = self._matrix.reshape(height, -1)
+        else:
+            from scipy.sparse import csr_array
+
+            self._matrix = csr_array((values, (rows, columns)), (height, modes * levels))
 
     def __call__(self, states: Floats) -> Floats:
         rows = (self._matrix @ states.reshape(len(states), -1).T).T

@@ -2,77 +2,21 @@
 
 import math
 import threading
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from bulkq.model.laws import Law
-from bulkq.numerics.arrays import Floats
-from bulkq.numerics.curves import SNAP, Curve, added, fit, merged
+from bulkq.numerics.curves import Curve, added
 from bulkq.results.windowed import Window
 from bulkq.solvers.cycles import moments
 from bulkq.solvers.cycles.ahead import groups_within
-from bulkq.solvers.cycles.embedded import Solver
 from bulkq.solvers.cycles.filling import filling, started
+from bulkq.solvers.cycles.residual import service_reach
+from bulkq.solvers.cycles.solver import Solver
 from bulkq.solvers.cycles.tags import Tags, Who
-from bulkq.solvers.cycles.turn import Turn, service_reach
-from bulkq.solvers.cycles.weights import survival
-
-
-@dataclass(frozen=True)
-class Tails:
-    """Up to `span`: the chance of a longer wait; that and of a service of each short size; and of an idle server then.
-
-    `sizes` and `idle` are None where they do not matter. `shares` are the chances of the short sizes.
-    """
-
-    span: float
-    wait: Curve
-    sizes: Curve | None = None
-    idle: Curve | None = None
-    shares: Floats = field(default_factory=lambda: np.zeros(0))
-
-    def window(self) -> Window:
-        return Window(lambda times: self.wait(times)[:, 0], lambda times: -self.wait.slope(times)[:, 0], self.span)
-
-
-def with_exponential_tail(tail: Curve, start: float, rate: float) -> Curve:
-    """The same sf up to `start`, and from there on one that falls at this rate."""
-    height = tail(np.array([start]))[0]
-    breaks = merged(tail.breaks[tail.breaks < start], start + np.arange(120) * 1.5 / rate)
-
-    def values(times: Floats) -> Floats:
-        return np.where(
-            times[:, None] < start, tail(times), height * np.exp(-rate * np.maximum(times - start, 0))[:, None]
-        )
-
-    return fit(values, breaks, math.inf)
-
-
-class Service:
-    """Adds a service of one law to a wait.
-
-    One `part` of `tails` holds the chance of a longer wait and this law, and `share` is the chance of this law.
-    """
-
-    def __init__(self, law: Law, tails: Curve, part: int, share: float, span: float, tol: float) -> None:
-        self.law, self.tails, self.part, self.share = law, tails, part, share
-        if law.atoms is not None:
-            self._done = Curve.stairs(law.atoms[0], np.cumsum(law.atoms[1]))
-        else:
-            self._done = survival([law], min(span, law.reach(1e-30)), tol / 8).mapped(np.negative)
-            self._done.coefs[:, 0] += 1.0
-
-    def sf(self, times: Floats) -> Floats:
-        return self.share * self.law.sf(times * (1 + SNAP)) + self.tails.convolved(self.part, self._done, times)
-
-    def density(self, times: Floats) -> Floats:
-        density = -self.tails.slope.convolved(self.part, self._done, times)
-        if self.law.atoms is None:
-            atoms = Curve.stairs(self.tails.breaks, self.share - np.cumsum(self.tails.jumps[:, self.part]))
-            density += self._done.slope.convolved(0, atoms, times)
-        return density
+from bulkq.solvers.cycles.tails import Tails, sojourn, with_exponential_tail
+from bulkq.solvers.cycles.turn import Turn
 
 
 class Waits:
@@ -81,7 +25,8 @@ class Waits:
     def __init__(self, solver: Solver, who: Who, tol: float) -> None:
         self.solver, self.who, self.queue = solver, who, solver.queue
         self.tol = tol / 50  # For each step of the work.
-        self.law, self._tails, self._lock = self.queue.law(), None, threading.Lock()  # type: Law, Tails | None, threading.Lock
+        self.law, self._lock = self.queue.law(), threading.Lock()
+        self._tails: Tails | None = None
         self._sojourn: tuple[Tails, Window] | None = None
 
     @cached_property
@@ -100,13 +45,18 @@ class Waits:
             if times.size
         )
 
-    @cached_property
+    @property
     def _all_groups(self) -> float:
         """The groups that hold nearly everybody."""
         cycle, seats = self.solver.cycle, self.queue.rule.max
+        spare = self.tol * self.arrivals / seats / 100
         if cycle.partial:
-            return math.inf
-        levels = cycle.starts.reach(self.tol * self.arrivals / seats / 100) + int(cycle.services.inflow.sizes[-1])
+            beyond = 1 - np.cumsum(cycle.starts.values.sum(axis=1))
+            # Long queues hold more of the customers than of the services.
+            if not (enough := beyond * np.arange(1, len(beyond) + 1) <= spare * seats).any():
+                return math.inf
+            return int(enough.argmax()) // seats + 2
+        levels = cycle.starts.reach(spare) + int(cycle.services.inflow.sizes[-1])
         return (levels if self.queue.buffer is None else min(levels, self.queue.buffer + seats)) // seats + 2
 
     @cached_property
@@ -119,9 +69,8 @@ class Waits:
         cycle, groups = self.solver.cycle, self._all_groups
         whole = service_reach(cycle.services, self.tol) + groups * self.law.mean
         burst = min(self.queue.arrivals.sizes.reach(1e-3), 1e6) / self.queue.rule.max
-        return min(whole, self.law.mean * max(48, 4 * burst)) + min(
-            self.queue.rule.timeout or math.inf, 20 * float(cycle.idle.sum()) * (self.queue.rule.min > 1)
-        )
+        fill = min(self.queue.rule.timeout or math.inf, 20 * float(cycle.idle.sum())) * (self.queue.rule.min > 1)
+        return min(whole, self.law.mean * max(12 if cycle.partial else 48, 4 * burst)) + fill
 
     def _solved(self, span: float, sizes: bool) -> Tails:
         queue, rule = self.queue, self.queue.rule
@@ -146,14 +95,8 @@ class Waits:
     def _finished(self, tails: Tails) -> Tails:
         """The same for all time, if nothing is left past the span, or the tail has turned exponential."""
         cycle, span, wait = self.solver.cycle, tails.span, tails.wait
-        decay, slot = cycle.starts.decay, cycle.services.inflow.slot
-        rate = (
-            None
-            if decay is None
-            else float(cycle.services.inflow.exponent(np.array([-decay]))[0])
-            if -decay * cycle.services.inflow.sizes[-1] < 600
-            else None
-        )
+        inflow, tilt, slot = cycle.services.inflow, -(cycle.starts.decay or 0.0), cycle.services.inflow.slot
+        rate = float(inflow.exponent(np.array([tilt]))[0]) if 0 < tilt * inflow.sizes[-1] < 600 else None
         times = np.linspace(0, 1, 200) ** 1.5 * span
         times = np.floor(times / slot + 1e-9) * slot if slot else times
         heights = wait(times)[:, 0]
@@ -214,6 +157,8 @@ class Waits:
         return tails
 
     def wait_moment(self, order: int) -> float:
+        if order == 1 and self.who == "every" and self.solver.cycle.partial:
+            return moments.count_moment(self.solver.cycle, "waiting", 1) / self.queue.arrivals.customer_rate
         moment = moments.turn_moment(self.solver, self.who, order) / self.arrivals
         if moment < math.inf and self.solver.cycle.idle.shape[1] > 1:
             idle = self._settled(False).idle
@@ -222,6 +167,8 @@ class Waits:
         return moment
 
     def sojourn_moment(self, order: int) -> float:
+        if not moments.exists(self.queue, order):
+            return math.inf
         laws, total = self.queue.laws, 0.0
         for power in range(order + 1):
             full = laws[-1].moment(order - power)
@@ -231,18 +178,3 @@ class Waits:
                 term += float(shares @ [law.moment(order - power) - full for law in laws[: sizes.parts]])
             total += math.comb(order, power) * term
         return total
-
-
-def sojourn(tails: Tails, laws: list[Law], tol: float) -> Window:
-    """A customer's service depends on the size of the group, so each size has its own convolution."""
-    terms, rest = [], tails.wait
-    if (sizes := tails.sizes) is not None:
-        rest = added(rest, sizes.mapped(lambda rows: -rows.sum(axis=1)))
-        common = [(part, share) for part, share in enumerate(tails.shares.tolist()) if abs(share) > tol * 1e-3]
-        terms = [Service(laws[part], sizes, part, share, tails.span, tol) for part, share in common]
-    terms.append(Service(laws[-1], rest, 0, 1 - sum(term.share for term in terms), tails.span, tol))
-    return Window(
-        lambda times: sum((term.sf(times) for term in terms), 0 * times),
-        lambda times: sum((term.density(times) for term in terms), 0 * times),
-        tails.span,
-    )

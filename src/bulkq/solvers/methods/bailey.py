@@ -1,4 +1,4 @@
-"""Two more routes for one server whose services run back to back: by factorisation, and by the papers' roots."""
+"""Two more routes for one batch server with one service law: by factorisation, and by the papers' roots."""
 
 import math
 from functools import cache, partial
@@ -9,7 +9,7 @@ from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import NEGLIGIBLE
 from bulkq.numerics.banded import LongRun
 from bulkq.results.counts import Counts
-from bulkq.solvers.registry import FIELDS, Ask, Method, Solution
+from bulkq.solvers.registry import FIELDS, Ask, Method, Solution, has_oldest_timer
 
 _LONGEST = 2000  # How many times its mean a law may reach and still count as light-tailed.
 _MANY_SEATS = 400  # From here on elimination is slower than factorisation.
@@ -17,9 +17,11 @@ _ROOTS_SEATS, _ROOTS_LOAD, _ROOTS_BATCH = 1000, 0.99, 1000
 
 
 def _shape_obstacle(queue: Queue) -> str | None:
-    """What keeps the number waiting at service starts from being a reflected random walk."""
+    """What keeps the number waiting as services end from being a reflected random walk."""
     obstacles = {
-        "batching min is not 0": queue.rule.min != 0,
+        # Single arrivals never overshoot `min`, so an idle spell leaves nobody behind, just as an empty service does.
+        "batching min is not 0 and customers arrive in batches": queue.rule.min and queue.arrivals.sizes.largest > 1,
+        'the timer is "oldest"': has_oldest_timer(queue),
         "there are several servers": queue.servers != 1,
         "customers join a service in progress": queue.rule.join,
         "the buffer is finite": queue.buffer is not None,
@@ -46,6 +48,8 @@ def _factored_obstacle(queue: Queue, ask: Ask) -> str | None:
 def _roots_obstacle(queue: Queue, ask: Ask) -> str | None:
     if obstacle := _shape_obstacle(queue):
         return obstacle
+    if queue.rule.min:
+        return "batching min is not 0"
     law = queue.law()
     if law.atoms is None and law.phase_type is None:
         return f"service {law!r} is neither discrete nor of phase type, so its transform has no closed form"
@@ -70,7 +74,7 @@ def _solution(queue: Queue, ask: Ask, law: LongRun, starts: Counts) -> Solution:
         return solution(queue, ask, law)
 
     def make(name: str) -> Any:
-        return starts if name == "at_service_start" else rest().makers[name]()
+        return starts if name == "at_service_start" and not queue.rule.min else rest().makers[name]()
 
     return Solution({name: partial(make, name) for name in FIELDS["steady"]}, law.error, "estimate")
 
@@ -92,7 +96,7 @@ def _roots(queue: Queue, ask: Ask) -> Solution:
 
 
 def _rank(queue: Queue, field: str) -> float:
-    return 5 if queue.rule.max > _MANY_SEATS else 25
+    return 5 if queue.rule.max > _MANY_SEATS else 45
 
 
 METHODS = [

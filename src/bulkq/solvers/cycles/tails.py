@@ -1,0 +1,108 @@
+"""The sf of a wait as a curve, and the sojourn that follows from it."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bulkq.model.laws import Law
+from bulkq.numerics.arrays import Floats, Ints
+from bulkq.numerics.curves import SNAP, Curve, added, fit, merged
+from bulkq.results.windowed import Window
+from bulkq.solvers.cycles.weights import survival
+
+
+@dataclass(frozen=True)
+class Tails:
+    """Up to `span`: the chance of a longer wait; that and of a service of each short size; and of an idle server then.
+
+    `sizes` and `idle` are None where they do not matter. `shares` are the chances of the short sizes.
+    """
+
+    span: float
+    wait: Curve
+    sizes: Curve | None = None
+    idle: Curve | None = None
+    shares: Floats = field(default_factory=lambda: np.zeros(0))
+
+    def window(self) -> Window:
+        return Window(lambda times: self.wait(times)[:, 0], lambda times: -self.wait.slope(times)[:, 0], self.span)
+
+
+def with_exponential_tail(tail: Curve, start: float, rate: float) -> Curve:
+    """The same sf up to `start`, and from there on one that falls at this rate."""
+    height = tail(np.array([start]))[0]
+    breaks = merged(tail.breaks[tail.breaks < start], start + np.arange(120) * 1.5 / rate)
+
+    def values(times: Floats) -> Floats:
+        return np.where(
+            times[:, None] < start, tail(times), height * np.exp(-rate * np.maximum(times - start, 0))[:, None]
+        )
+
+    return fit(values, breaks, math.inf)
+
+
+class Service:
+    """Adds a service of one law to a wait.
+
+    One `part` of `tails` holds the chance of a longer wait and this law, and `share` is the chance of this law.
+    """
+
+    def __init__(self, law: Law, tails: Curve, part: int, share: float, span: float, tol: float) -> None:
+        self.law, self.tails, self.part, self.share = law, tails, part, share
+        if law.atoms is not None:
+            self._done = Curve.stairs(law.atoms[0], np.cumsum(law.atoms[1]))
+        else:
+            self._done = survival([law], min(span, law.reach(1e-30)), tol / 8).mapped(np.negative)
+            self._done.coefs[:, 0] += 1.0
+
+    def sf(self, times: Floats) -> Floats:
+        return self.share * self.law.sf(times * (1 + SNAP)) + self.tails.convolved(self.part, self._done, times)
+
+    def density(self, times: Floats) -> Floats:
+        density = -self.tails.slope.convolved(self.part, self._done, times)
+        if self.law.atoms is None:
+            atoms = Curve.stairs(self.tails.breaks, self.share - np.cumsum(self.tails.jumps[:, self.part]))
+            density += self._done.slope.convolved(0, atoms, times)
+        return density
+
+
+class FixedServices:
+    """The same for many `parts` at once, each with a fixed time."""
+
+    def __init__(self, times: Floats, tails: Curve, parts: Ints, shares: Floats) -> None:
+        self.times, self.tails, self.parts, self.shares = times, tails, parts, shares
+
+    def _summed(self, curve: Curve, before: Floats | float, times: Floats) -> Floats:
+        totals = []
+        for some in np.array_split(times, len(times) * len(self.parts) // 10**6 + 1):
+            waits = some[:, None] * (1 + SNAP) - self.times
+            values = curve(waits.ravel(), np.tile(self.parts, len(some)), 1).reshape(waits.shape)
+            totals.append(np.where(waits < 0, before, values).sum(axis=1))
+        return np.concatenate(totals)
+
+    def sf(self, times: Floats) -> Floats:
+        return self._summed(self.tails, self.shares, times)
+
+    def density(self, times: Floats) -> Floats:
+        return -self._summed(self.tails.slope, 0.0, times)
+
+
+def sojourn(tails: Tails, laws: list[Law], tol: float) -> Window:
+    """A customer's service depends on the size of the group, so each size has its own convolution."""
+    terms: list[Service | FixedServices] = []
+    rest, shares = tails.wait, tails.shares
+    if (sizes := tails.sizes) is not None:
+        rest = added(rest, sizes.mapped(lambda rows: -rows.sum(axis=1)))
+        fixed = np.array([law.support[0] == law.support[1] for law in laws[: len(shares)]])
+        parts = np.flatnonzero(fixed)
+        terms.append(FixedServices(np.array([laws[part].mean for part in parts]), sizes, parts, shares[parts]))
+        terms += [
+            Service(laws[part], sizes, part, shares[part], tails.span, tol) for part in np.flatnonzero(~fixed).tolist()
+        ]
+    terms.append(Service(laws[-1], rest, 0, 1 - shares.sum(), tails.span, tol))
+    return Window(
+        lambda times: sum((term.sf(times) for term in terms), 0 * times),
+        lambda times: sum((term.density(times) for term in terms), 0 * times),
+        tails.span,
+    )
