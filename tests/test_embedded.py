@@ -105,6 +105,14 @@ def test_many_seats_take_the_route_by_convolution():
     assert wait.sf(times) == pytest.approx(wait.sf(0) * np.exp(-(1 - ratio**500) * times), abs=wait.error)
 
 
+@pytest.mark.parametrize("digits", [2, 15])
+def test_many_service_times_with_batches_that_span_several_services(digits):
+    law = bq.Empirical(np.round(np.random.default_rng(0).lognormal(0, 0.5, 200), digits))
+    wait = bq.steady(bq.Queue(bq.Poisson(0.3, {1: 1, 11: 1}), law, batching=bq.Batching(4, 2))).wait
+    times = np.linspace(0, wait.isf(1e-7), 100_001)
+    assert integrate.trapezoid(wait.sf(times), times) == pytest.approx(wait.mean(), rel=2e-4)
+
+
 def test_far_tails_keep_their_digits():
     queue = bq.Queue(bq.Poisson(1.2, {1: 1, 2: 1}), bq.Erlang(3, mean=1.0), batching=bq.Batching(3, 2))
     embedded, markov = (bq.steady(queue, method=name) for name in ("embedded", "markov"))

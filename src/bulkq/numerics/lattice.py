@@ -1,6 +1,8 @@
 """Sums of independent times on a lattice, refined until they agree with the continuum."""
 
+import math
 from collections.abc import Callable
+from fractions import Fraction
 
 import numpy as np
 
@@ -15,6 +17,18 @@ from bulkq.numerics.response import doubling
 _STENCIL = 6
 _MOST_CELLS = 2**22
 _REMEDY = "pass a larger tol, or try simulate()"
+
+
+def common_step(values: Floats, least: float) -> float | None:
+    """The longest step of which all these ascending values are multiples, unless it is below `least`."""
+    parts = 1
+    for ratio in (values / values[-1]).tolist():
+        if abs(ratio * parts - round(ratio * parts)) > 1e-14 * parts:
+            near = Fraction(ratio).limit_denominator(10**6)
+            parts = math.lcm(parts, near.denominator)
+            if abs(near - ratio) > 1e-14 or parts * least > values[-1]:
+                return None
+    return float(values[-1] / parts)
 
 
 def hats(survival: Curve, step: float, cells: int) -> Floats:

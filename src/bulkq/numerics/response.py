@@ -101,7 +101,8 @@ class Response:
         """The state that each row of parts adds."""
         states = np.zeros((len(parts), *self.state.shape))
         if parts.any():
-            np.add.at(states, (slice(None), *self.inlets.T[1:]), self.shares * parts[:, self.inlets[:, 0]])
+            part, phase, level = self.inlets.T
+            np.add.at(states.transpose(1, 2, 0), (phase, level), (self.shares * parts[:, part]).T)
         return states
 
     def _states(self, now: float, times: Floats) -> Floats:

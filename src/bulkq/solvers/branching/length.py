@@ -5,7 +5,6 @@ on a lattice. A continuous law is put on finer and finer lattices, keeping its m
 """
 
 import math
-from fractions import Fraction
 
 import numpy as np
 from scipy.special import xlogy
@@ -14,6 +13,7 @@ from bulkq import progress
 from bulkq.errors import UnsupportedError
 from bulkq.limits import require
 from bulkq.numerics.arrays import Floats
+from bulkq.numerics.lattice import common_step
 from bulkq.results.durations import Duration
 from bulkq.solvers.branching.family import Family, pgf
 
@@ -21,23 +21,12 @@ _REMEDY = "ask for a less extreme time or percentile, loosen tol, or try simulat
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
-def _lattice(values: Floats, mean: float) -> float | None:
-    """The longest step of which every value is a multiple, unless it is far finer than the mean."""
-    parts = 1
-    for ratio in (values / values[-1]).tolist():
-        near = Fraction(ratio).limit_denominator(10**6)
-        parts = math.lcm(parts, near.denominator)
-        if abs(near - ratio) > 1e-14 or parts * mean > 2e4 * values[-1]:
-            return None
-    return float(values[-1] / parts)
-
-
 class Length(Duration):
     """The duration of the busy period of `family`. Each doubling of time has a table of its own."""
 
     def __init__(self, family: Family, tol: float) -> None:
         self._family, self._tol, law = family, tol, family.law
-        self._step = None if law.atoms is None else _lattice(law.atoms[0], law.mean)
+        self._step = None if law.atoms is None else common_step(law.atoms[0], law.mean / 2e4)
         self.error, self.error_kind = min(tol, 1e-9) if self._step else tol, "estimate"
         self.mass, self.scale = family.mass, law.mean
         self._tables: dict[int, tuple[Floats, Floats, Floats]] = {}

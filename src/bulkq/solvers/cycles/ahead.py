@@ -11,7 +11,7 @@ from bulkq.limits import require
 from bulkq.model.laws import Law
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.curves import SNAP, Curve, added, fit, merged
-from bulkq.numerics.lattice import hats, power_sum, refined
+from bulkq.numerics.lattice import common_step, hats, power_sum, refined
 from bulkq.numerics.response import doubling
 from bulkq.numerics.rising import REMEDY
 from bulkq.solvers.cycles.growth import Growth
@@ -27,7 +27,7 @@ def groups_within(law: Law, span: float, tol: float) -> int:
         return int(span / law.mean * (1 + 1e-12)) + 1
     times = np.append(0.0, law.mean * np.geomspace(1e-3, 1e4, 600))
     rates = np.geomspace(1e-4, 1e3, 50) / law.mean
-    masses = -np.diff(law.sf(times[1:] * (1 - 1e-9)), prepend=1.0, append=0.0)
+    masses = np.abs(np.diff(law.sf(times[1:] * (1 - 1e-9)), prepend=1.0, append=0.0))
     shrink = -np.log(np.maximum(np.exp(-np.outer(rates, times)) @ masses, 1e-300))
     return int(((rates * span - math.log(tol)) / np.maximum(shrink, 1e-300)).min()) + 1
 
@@ -91,6 +91,12 @@ class Ahead:
         top = int(np.flatnonzero(prompt.any(axis=1))[-1])
         if len(values) == 1 and not self.stages:
             return (np.arange(top + 1) * values[0], prompt[: top + 1]), {}
+        reach = min(top * float(values[-1]), self.span)
+        if len(values) > 1 and (step := common_step(values, reach * prompt.shape[1] / _PAIRS * min(top, 20))):
+            law, cells = np.bincount(np.rint(values / step).astype(np.int64), weights), int(reach / step + 0.5) + 1
+            rows = self._summed(prompt[None, : top + 1], law, step, cells)
+            held = np.flatnonzero(np.abs(rows).sum(axis=1) > 1e-15)
+            return (held * step, rows[held]), {}
         most = max(int(_PAIRS / min(top, 20) / (len(values) * prompt.shape[1])), 1)
         require("the atoms of this distribution", REMEDY, operations=50 * _PAIRS * top / 20)
         times, rows, spilled = np.zeros(1), prompt[top : top + 1], {}
@@ -133,6 +139,19 @@ class Ahead:
         hints = merged(np.arange(count + 1) * time, left.breaks, left.breaks + time)
         return fit(total, merged(doubling(time, end), left.breaks[left.breaks < end]), self.tol / 2, hints)
 
+    def _summed(self, masses: Floats, law: Floats, step: float, cells: int) -> Floats:
+        """`masses[cell, groups ahead, kind]` after their services, whose `law` is on the same lattice."""
+        length, count, kinds = masses.shape
+        held = cells if self.stages else min(cells, length + 2 * len(law))
+        require("this distribution", "pass a larger tol, or try simulate()", operations=3e3 * held * count * kinds)
+        if not self.stages:
+            return power_sum(masses.transpose(1, 2, 0), law, cells).T
+        total = np.zeros((cells, kinds))
+        for group in range(count - 1, -1, -1):
+            total[:length] += masses[:, group]
+            total = self.stages[group - 1].convolved(total, law, step) if group else total
+        return total
+
     def _on_lattice(self, left: Curve, count: int, kinds: int, spilled: dict[int, Atoms]) -> Curve:
         def later(step: float, cells: int) -> Floats:
             """The running total, on the lattice, of those with a group ahead."""
@@ -145,14 +164,8 @@ class Ahead:
                 if group < used:
                     on = (places := np.ceil(times / step).astype(np.int64)) < length
                     np.add.at(masses[:, group], places[on], rows[on])
-            masses[:, 0], law = 0.0, hats(self._survival, step, cells)
-            if not self.stages:
-                return np.cumsum(power_sum(masses.transpose(1, 2, 0), law, cells + 1).T, axis=0)
-            total = np.zeros((cells + 1, kinds))
-            for group in range(used - 1, 0, -1):
-                total[:length] += masses[:, group]
-                total = self.stages[group - 1].convolved(total, law, step)
-            return np.cumsum(total, axis=0)
+            masses[:, 0] = 0.0
+            return np.cumsum(self._summed(masses, hats(self._survival, step, cells), step, cells + 1), axis=0)
 
         nearest = left.mapped(lambda rows: rows[:, :kinds])
         end = min(self.span, left.end + count * self.law.reach(self.tol / (16 * count)))

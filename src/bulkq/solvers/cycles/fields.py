@@ -5,6 +5,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from bulkq.errors import UnsupportedError
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.banded import LongRun
@@ -13,7 +14,7 @@ from bulkq.results.counts import Counts, GrowingCounts
 from bulkq.results.windowed import Windowed
 from bulkq.solvers import registry
 from bulkq.solvers.cycles.cycle import Cycle, overlay
-from bulkq.solvers.cycles.moments import count_moment
+from bulkq.solvers.cycles.moments import count_moment, summed
 from bulkq.solvers.cycles.solver import Solver
 from bulkq.solvers.cycles.waits import Waits
 
@@ -48,7 +49,13 @@ def _counts(solver: Solver, field: str) -> Counts | GrowingCounts:
     cycle, head = solver.cycle, _HEADS[field]
     law = cycle.starts
     if cycle.partial:
-        moments = partial(count_moment, cycle, field)
+
+        @cache
+        def moments(order: int) -> float:
+            if cycle.services.inflow.modes == 1:
+                return count_moment(cycle, field, order)
+            return summed(solver, order, lambda longer: Counts(head(longer), 0.0).moment(order))
+
         return GrowingCounts(lambda count: head(solver.covering(count)), moments, max(4 * law.error, 1e-13))
     bounded = cycle.queue.buffer is not None
     return Counts(head(cycle), law.error, "estimate", decay=law.decay, period=law.period, bounded=bounded)
@@ -73,7 +80,12 @@ def solution(queue: Queue, ask: registry.Ask, ends: LongRun | None = None) -> re
         return cache(lambda order: counts(field).mean() / throughput if order == 1 else higher(order))
 
     def duration(window: Callable, moments: Callable[[int], float]) -> Callable[[], Windowed]:
-        return lambda: Windowed(window, moments, every.scale, tol / 2, cycle.services.inflow.slot)
+        def make() -> Windowed:
+            if not throughput:
+                raise UnsupportedError("nobody is ever admitted, so nobody waits: raise buffer")
+            return Windowed(window, moments, every.scale, tol / 2, cycle.services.inflow.slot)
+
+        return make
 
     wait_moments = by_little("waiting", every.wait_moment)
     makers: registry.Makers = {

@@ -102,12 +102,13 @@ class Idle:
 
     def spell(self, left: tuple[Floats, Floats] | None = None) -> Spell:
         """`left` is what remains of the timeout when a service ends, as for `_timed`; by default all of it."""
+        stirs = self.exits[self.empty].any() or np.delete(self.inner[self.empty], self.empty, axis=1).any()
+        if not stirs or (self.rule.timeout is None and self.can_jam):
+            raise UnsupportedError(
+                "this buffer can hold a count from which no arrival leads to a service, so the server may stop for "
+                "good: raise buffer or lower batching min"
+            )
         if self.rule.timeout is None:
-            if self.can_jam:
-                raise UnsupportedError(
-                    "this buffer can hold a count from which no arrival ever reaches batching min, so the server may "
-                    "stop for good: raise buffer, lower min or add a timeout"
-                )
             time = self._time_in(np.arange(self.count))
             return Spell(np.tensordot(time, self.exits, 1), time)
         expired, time = (part.copy() for part in (self._fresh if left is None else self._timed(*left)))

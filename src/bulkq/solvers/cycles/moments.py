@@ -1,6 +1,7 @@
 """Moments that a truncated law cannot give: they come from identities, so one that does not exist is infinite."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -16,7 +17,7 @@ from bulkq.solvers.cycles.cycle import Cycle, overlay
 from bulkq.solvers.cycles.solver import Solver
 from bulkq.solvers.cycles.tags import Tags, Who
 
-_MOST_LEVELS = 10_000
+_MOST_LEVELS = 2500
 
 
 def generating(law: Law | Sizes, terms: int) -> Floats:
@@ -91,13 +92,18 @@ def _turn_moment(cycle: Cycle, who: Who, order: int) -> float:
 
 def turn_moment(solver: Solver, who: Who, order: int) -> float:
     """A power of the time until the server is free for a customer's group, summed over the arrivals for one service."""
+    return summed(solver, order, lambda cycle: _turn_moment(cycle, who, order))
+
+
+def summed(solver: Solver, order: int, head_sum: Callable[[Cycle], float]) -> float:
+    """A moment of this order, as the limit of its sums over ever longer heads."""
     if not exists(solver.queue, order):
         return math.inf
-    sums, limits = [_turn_moment(solver.cycle, who, order)], [math.inf]
+    sums, limits = [head_sum(solver.cycle)], [math.inf]
     while solver.cycle.partial:
-        if (solver.cycle.complete or 0) > _MOST_LEVELS:
-            raise LimitError(f"the tail is too long to sum moment {order} of the wait: use percentiles instead")
-        sums.append(_turn_moment(solver.covering((solver.cycle.complete or 0) + 1), who, order))
+        if (solver.cycle.complete or 0) > _MOST_LEVELS + 50 * solver.queue.rule.max:
+            raise LimitError(f"the tail is too long to sum moment {order}: use percentiles instead")
+        sums.append(head_sum(solver.covering((solver.cycle.complete or 0) + 1)))
         gains = np.diff(sums[-3:])
         if gains[-1] <= 1e-6 * sums[-1]:
             break

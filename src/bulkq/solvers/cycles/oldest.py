@@ -63,7 +63,7 @@ class Oldest:
         )
 
     def filling(self, cycle: Cycle, scale: float) -> Curve:
-        """At each time after their arrival, those whose turn has come but whose group still waits, as `[phase, size]`."""
+        """By the time since they came, those whose turn has come but whose group still waits, as `[phase, size]`."""
         modes, span = self.inflow.modes, self.span
         if self.groups > self.cramped:
             heads = Turn(cycle, "head", span, self.groups - self.cramped, 0, scale, self.tol).everyone()

@@ -53,7 +53,7 @@ def extent(queue: Queue, laws: list[Law], tail: float = NEGLIGIBLE, *, tilted: b
     """Where the arrivals in a service are down to `tail`, or sooner if the queue's own tail makes them negligible."""
     widest = max(sizes.reach(tail) for _, sizes in queue.arrivals.streams)
     room = math.inf if queue.buffer is None else queue.buffer + queue.rule.max + 1
-    if min(widest, room) > _FARTHEST / 10 and widest < queue.arrivals.sizes.largest:
+    if min(widest, room) > _FARTHEST / 10 and queue.arrivals.sizes.largest == math.inf:
         return Extent(math.inf, int(_FARTHEST), int(_FARTHEST), int(_FARTHEST))
     inflow = Inflow(queue, min(widest, room))
     ends = [float(law.atoms[0][-1]) if law.atoms is not None else law.reach(tail) for law in laws]

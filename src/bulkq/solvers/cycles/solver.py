@@ -23,14 +23,18 @@ class Solver:
         sizes = queue.arrivals.sizes
         self._usual = queue.rule.max + math.ceil(min(sizes.reach(1e-3), 1e6))
         long = queue.buffer is None and self.reach.levels > 2e4 + 100 * self._usual
+        # With several phases no identity gives the moments of a long tail, so it is followed whole if it can be.
+        if long and len(queue.arrivals.hidden) > 1:
+            cut = extent(queue, queue.laws, tol * 1e-6, tilted=False)
+            self.reach, long = (self.reach, True) if cut.levels > 3e4 else (cut, False)
         if ends is not None:
             services = Services(queue, self.reach)
             spells = Idle(services.inflow) if queue.rule.min else None
             self.cycle = Cycle.of(services, spells, spells.spell() if spells else None, ends)
-        elif long and len(queue.arrivals.hidden) == 1:
+        elif long:
             self.cycle = self._head(4 * self._usual + 64)
         else:
-            chain, extra = self._chain(extent(queue, queue.laws, tol * 1e-6, tilted=False) if long else self.reach)
+            chain, extra = self._chain(self.reach)
             self.cycle = chain.whole(extra)
 
     def _chain(self, reach: Extent, lump: int | None = None) -> tuple[Embedded, float]:
@@ -49,7 +53,7 @@ class Solver:
             )
             chain, extra = self._chain(self.reach, lump)
             cycle = chain.head(levels + self.queue.rule.max)
-            exact = self.queue.rule.max == 1
+            exact = self.queue.rule.max == chain.modes == 1
             moved = math.inf if previous is None else float(np.abs(cycle.starts.values - previous).sum())
             if exact or moved <= max(self.tol / 16, extra):
                 error = chain.rounding() + extra + 1e-16 * lump + (0.0 if exact else moved)

@@ -157,7 +157,7 @@ class Waits:
         return tails
 
     def wait_moment(self, order: int) -> float:
-        if order == 1 and self.who == "every" and self.solver.cycle.partial:
+        if order == 1 and self.who == "every" and self.solver.cycle.partial and len(self.queue.arrivals.hidden) == 1:
             return moments.count_moment(self.solver.cycle, "waiting", 1) / self.queue.arrivals.customer_rate
         moment = moments.turn_moment(self.solver, self.who, order) / self.arrivals
         if moment < math.inf and self.solver.cycle.idle.shape[1] > 1:
