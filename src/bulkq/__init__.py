@@ -30,6 +30,8 @@ _EXPORTS = {
     "read_log": "logs",
     "load": "model.file",
     "save": "model.file",
+    "replay": "simulation",
+    "simulate": "simulation",
     "bessel_v": "solvers.paths.oduol",
     "kernel_p0": "solvers.paths.oduol",
     "dual": "solvers.paths.duality",

@@ -1,0 +1,215 @@
+"""One long run, measured in batches: of the queue's own arrivals after a warm-up, or of a log's from empty."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bulkq import progress
+from bulkq.model.queue import Queue
+from bulkq.numerics.arrays import Floats, Ints
+from bulkq.simulation import kernels
+from bulkq.simulation.engine import Engine, require_events
+from bulkq.simulation.histogram import Histogram
+from bulkq.simulation.intervals import BATCHES, Estimate, correlation, residuals_of
+from bulkq.simulation.observed import Cells, Observed, ObservedCounts
+from bulkq.simulation.outcome import Outcome
+from bulkq.simulation.sources import recorded, source_of
+
+_COUNTS = ("number", "waiting", "served_batch", "at_service_start")
+_TOTALS = ("offered", "admitted", "served", "arrivals", "busy_time")
+_PIECES = 16  # Of the warm-up.
+
+
+class _Meter:
+    """Runs an engine batch by batch, and keeps what each batch saw."""
+
+    def __init__(self, engine: Engine, batches: int, label: str, customers: float, *, durations: bool = True) -> None:
+        self.engine, self.label, self.customers = engine, label, max(customers, 1)
+        self.counts: list[list[tuple[Ints, Floats]]] = []
+        self.totals: dict[str, list[float]] = {name: [] for name in (*_TOTALS, "time", "area")}
+        names = ("wait", "batch_wait", "sojourn") if durations else ()
+        self.durations = {name: Histogram(engine.scale, batches) for name in names}
+        self.single = not engine.run["draining"] and engine.queue.arrivals.sizes.largest == 1
+        self.offered = 0
+
+    def _take(self, waits: Floats, sojourns: Floats) -> None:
+        if self.durations:
+            batch = len(self.counts)
+            self.durations["wait"].add(batch, waits[0], waits[1])
+            self.durations["sojourn"].add(batch, sojourns[0], sojourns[1])
+            if not self.single:
+                firsts = waits[0].compress(waits[2] > 0)
+                self.durations["batch_wait"].add(batch, firsts, np.ones(len(firsts)))
+        progress.report(self.label, min((self.offered + int(self.engine.state["offered"])) / self.customers, 1.0))
+
+    def batch(self, customers: int = kernels.NEVER, time: float = math.inf) -> None:
+        """Go on until so many more customers have come, or so much time has passed."""
+        engine, state = self.engine, self.engine.state
+        for name in _TOTALS:
+            state[name] = 0
+        state["quota"], state["until"] = customers, state["now"] + time
+        engine.advance(self._take)
+        rows = engine.counts[:, : engine.run["peak"] + 1]
+        self.counts.append([(cells := row.nonzero()[0], row[cells]) for row in rows])
+        rows[:] = 0
+        engine.run["peak"] = kernels.cell_of(int(state["number"]))
+        cells, times = self.counts[-1][kernels.NUMBER]
+        for name in _TOTALS:
+            self.totals[name].append(float(state[name]))
+        self.totals["time"].append(times.sum())
+        self.totals["area"].append(kernels.cell_range(cells)[0] @ times)
+        self.offered += int(state["offered"])
+
+    def measure(self, amount: int, batches: int) -> None:
+        """Spread so many more customers over so many batches; or under a repeating schedule, so many periods."""
+        period, start = self.engine.source.period, self.offered
+        for batch in range(batches):
+            end = amount * (batch + 1) // batches
+            if period < math.inf:
+                self.batch(time=(end - amount * batch // batches) * period)
+            else:
+                self.batch(max(start + end - self.offered, 1))
+
+    def total(self, name: str) -> Floats:
+        return np.array(self.totals[name])
+
+    def _law(self, row: int) -> Observed:
+        cells, weights = (np.concatenate([batch[row][part] for batch in self.counts]) for part in (0, 1))
+        batches = np.repeat(np.arange(len(self.counts)), [len(batch[row][0]) for batch in self.counts])
+        trials = weights.sum() if row >= kernels.SERVED_BATCH else self.total("arrivals").sum() or math.inf
+        return ObservedCounts(Cells.of(*kernels.cell_range(cells), weights, batches, len(self.counts), trials))
+
+    def outcome(self, question: str, seed: int, warmup: int, warnings: list[str]) -> Outcome:
+        engine, queue, total = self.engine, self.engine.queue, self.total
+        offered, time, trials = total("offered"), total("time"), total("arrivals").sum()
+        makers: dict[str, Callable[[], Any]] = {
+            "number": partial(self._law, kernels.NUMBER),
+            "waiting": partial(self._law, kernels.WAITING),
+            "utilization": partial(Estimate.of, total("busy_time") / queue.servers, time, 1.0),
+            "throughput": partial(Estimate.of, total("served"), time * engine.unit),
+            "loss": partial(
+                Estimate.of, offered - total("admitted"), offered, 1.0, None if queue.buffer is None else trials or None
+            ),
+        }
+        refusals = {}
+        for name, histogram in self.durations.items():
+            if name == "batch_wait" and self.single:
+                histogram = self.durations["wait"]
+            if histogram.records:
+                makers[name] = partial(_duration, histogram, engine.unit, engine.known_times())
+            else:
+                refusals[name] = f"no customer was served in the run, so it has no {name}: check the rate and buffer"
+        for row in (kernels.SERVED_BATCH, kernels.AT_START):
+            if any(len(batch[row][0]) for batch in self.counts):
+                makers[_COUNTS[row]] = partial(self._law, row)
+            else:
+                refusals[_COUNTS[row]] = f"no service started in the run, so it has no {_COUNTS[row]}"
+        return Outcome(
+            question, queue, makers, seed=seed, customers=self.offered, warmup=warmup, warnings=tuple(warnings),
+            refusals=refusals,
+        )  # fmt: skip
+
+    def sluggish(self) -> bool:
+        """Whether the backlog in one batch says much about that in the next."""
+        area, time = self.total("area"), self.total("time")
+        residuals = residuals_of(area, time)
+        varies = np.abs(residuals).sum() > 1e-9 * area.sum() / time.sum()
+        return bool(varies and correlation(residuals) > 3.2 / math.sqrt(max(len(time), 20)))
+
+
+def _duration(histogram: Histogram, unit: float, known: Floats) -> Observed:
+    return Observed(histogram.cells(unit, known), discrete=False)
+
+
+def _has_settled(means: Floats) -> bool:
+    """The MSER rule: whether the cut that leaves the least standard error falls in the first half."""
+    errors = [means[cut:].var() / (len(means) - cut) for cut in range(len(means) * 2 // 3)]
+    return bool(np.argmin(np.maximum(errors, (1e-9 * means.mean()) ** 2)) <= len(means) // 2)
+
+
+def _warm_up(engine: Engine, amount: int, customers: float) -> tuple[int, bool]:
+    """Discard a twentieth of the run, doubled while the backlog drifts. Gives the customers, and if it settled."""
+    meter = _Meter(engine, 0, "warming up", customers, durations=False)
+    length = max(amount // 20, 1 if engine.source.period < math.inf else _PIECES)
+    meter.measure(length, min(length, _PIECES))
+    if length < _PIECES:
+        return meter.offered, True
+    area, time = meter.total("area"), meter.total("time")
+    while not (settled := _has_settled(area / np.maximum(time, 1e-300))) and 2 * length <= amount:
+        meter.measure(length, _PIECES // 2)
+        area, time = (
+            np.append(past.reshape(-1, 2).sum(axis=1), meter.total(name)[-_PIECES // 2 :])
+            for past, name in ((area, "area"), (time, "time"))
+        )
+        length *= 2
+    return meter.offered, settled
+
+
+def long_run(queue: Queue, customers: int, seed: int) -> Outcome:
+    source, rate = source_of(queue, long_run=True), queue.arrivals.customer_rate
+    amount, batches = customers, int(np.clip(customers / queue.arrivals.sizes.mean, 2, BATCHES))
+    expected = max(customers, (batches + _PIECES) * queue.arrivals.sizes.mean) if rate else 0.0
+    remedy = "ask for fewer customers"
+    if source.period < math.inf:  # Only whole periods give the long-run average.
+        amount = math.ceil(np.clip(customers / (rate * source.period), 2, 1e300))
+        batches, expected = min(amount, BATCHES), (amount + 1) * rate * source.period
+        remedy = remedy if amount > 2 else "shorten the schedule's period, since three are simulated"
+    span = expected / rate if rate else 0.0
+    require_events(f"simulating {expected:.3g} customers", remedy, queue, source, expected, span)
+    engine = Engine(queue, source, np.random.default_rng(seed), expected)
+    meter = _Meter(engine, batches if rate else BATCHES, "simulating", expected)
+    if not rate:
+        engine.state["catastrophe"] = engine.state["catastrophe"] if queue.rule.min == 0 else math.inf
+        for _ in range(BATCHES):
+            meter.batch(time=engine.scale / (1 + queue.catastrophe_rate * engine.scale * engine.unit))
+        return meter.outcome("steady", seed, 0, [])
+    warmup, settled = _warm_up(engine, amount, expected)
+    meter.measure(amount, batches)
+    return meter.outcome("steady", seed, warmup, _warnings(meter, settled))
+
+
+def _warnings(meter: _Meter, settled: bool) -> list[str]:
+    queue, total, found = meter.engine.queue, meter.total, []
+    waiting = meter._law(kernels.WAITING)
+    low, high = waiting.interval("mean")
+    few = len(meter.counts) < 16 or total("arrivals").sum() < 10 * BATCHES
+    vague = waiting.mean() > 1 and high - low > 0.4 * waiting.mean()
+    if not settled or few or vague or meter.sluggish():
+        found.append(
+            "the run is too short for the queue's memory, so the warm-up may linger and the intervals may be too "
+            "narrow: raise customers"
+        )
+    lossy = np.count_nonzero(total("offered") > total("admitted"))
+    if not total("admitted")[len(meter.counts) // 2 :].any():
+        found.append("nobody got in during the second half of the run: if the queue has jammed, other seeds may differ")
+    elif queue.buffer is not None and lossy < len(meter.counts) // 4:
+        found.append("losses were too rare in this run to be measured well: raise customers")
+    parts = [*queue.laws, queue.arrivals.sizes]
+    if any(part.foreign.tail_index <= 4 for part in parts if hasattr(part, "foreign")):
+        found.append(
+            "a law has a heavy tail, so true means and variances may be infinite or far above the simulated ones: "
+            "rely on percentiles"
+        )
+    return found
+
+
+def replayed(queue: Queue, times: Floats, sizes: Floats, seed: int) -> Outcome:
+    source, customers, span = recorded(times, sizes), int(sizes.sum()), float(times[-1] - times[0])
+    require_events("replaying the log", "use a shorter log", queue, source, customers, span)
+    engine = Engine(queue, source, np.random.default_rng(seed), len(times) + customers / queue.rule.max)
+    engine.run["draining"] = 1
+    # A service that ends at the time of an arrival does so whichever way the log's decimals were rounded.
+    engine.run["fuzz"] = min(1e-10 * engine.scale + 4 * np.spacing(np.abs(times).max()), 1e-4 * engine.scale)
+    batches = min(len(times), BATCHES)
+    meter, ends = _Meter(engine, batches, "replaying", customers), np.cumsum(sizes)
+    for batch in range(1, batches):
+        meter.batch(int(ends[len(times) * batch // batches - 1]) - meter.offered)
+    meter.batch()
+    if not meter.total("time").any():  # Everyone came at once and was gone at once.
+        meter.counts[-1][:2] = [(np.zeros(1, dtype=np.int64), np.ones(1))] * 2
+        return meter.outcome("replay", seed, 0, [])
+    drift = "the backlog drifts over the log, so the intervals say little about other stretches of this traffic"
+    return meter.outcome("replay", seed, 0, [drift] if meter.sluggish() else [])

@@ -1,0 +1,87 @@
+"""The questions that the simulator answers."""
+
+import secrets
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from bulkq.errors import LogError, ModelError
+from bulkq.model import checks
+from bulkq.model.queue import Queue, checked_queue
+from bulkq.simulation.long_run import long_run, replayed
+from bulkq.simulation.outcome import Outcome
+from bulkq.simulation.replications import replicated
+
+_CUSTOMERS = 1_000_000
+_REPLICATIONS = 10_000
+
+
+def _seed(seed: Any) -> int:
+    if seed is None:
+        return secrets.randbits(48)  # Short enough to pass through JSON unharmed.
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(2**48))
+    if isinstance(seed, bool) or not isinstance(seed, Integral) or int(seed) < 0:
+        raise ModelError(f"seed must be a whole number, at least 0, or None, not {seed!r}")
+    return int(seed)
+
+
+def _length(value: Any, field: str, least: int) -> int:
+    """A whole number. One that is too large is left for the limits to refuse, since they say what to do."""
+    return int(value) if checks.number(value, field) > 2**53 else checks.whole(value, field, least)
+
+
+def simulate(
+    queue: Queue,
+    customers: int = _CUSTOMERS,
+    seed: int | None = None,
+    *,
+    times: Any = None,
+    initial: Any = 0,
+    replications: int = _REPLICATIONS,
+) -> Outcome:
+    """Simulate any queue: the fields of `steady`, from so many `customers` who arrive after a warm-up.
+
+    With `times`, the fields of `transient`, from so many `replications` that start with `initial` customers.
+    Each field has confidence intervals, as in `result.wait.interval("p99")` and `result.loss.interval()`.
+    """
+    checked_queue(queue)
+    customers, replications = _length(customers, "customers", 1), _length(replications, "replications", 2)
+    counts = queue.starting_counts(initial)
+    if times is None:
+        if set(counts) != {0} or replications != _REPLICATIONS:
+            raise ModelError("initial and replications do not change the long run: give times too, or leave them out")
+        queue.require_stable()
+        return long_run(queue, customers, _seed(seed))
+    if customers != _CUSTOMERS:
+        raise ModelError("customers is the length of one long run: with times, give replications instead")
+    single = np.ndim(times) == 0 if isinstance(times, np.ndarray) else not hasattr(times, "__len__")
+    result = replicated(
+        queue, checks.array([times] if single else times, "times", 1), counts, replications, _seed(seed)
+    )
+    return result[0] if single else result
+
+
+def replay(log: Any, queue: Queue, seed: int | None = None) -> Outcome:
+    """Feed a log's own arrivals, its `times` and `sizes`, to a queue that starts empty: the fields of `simulate`.
+
+    Everyone admitted is followed to the end. With no timeout, a last group smaller than the batching `min` is
+    served as soon as the log has ended and a server is free.
+    """
+    if not (hasattr(log, "times") and hasattr(log, "sizes")):
+        raise LogError(f"replay takes a log with times and sizes, not a {type(log).__name__}: read one with read_log")
+    checked_queue(queue)
+    try:
+        times, sizes = checks.array(log.times, "times", 1, signed=True), checks.array(log.sizes, "sizes", 1)
+    except ModelError as error:
+        raise LogError(f"the log's {error}") from None
+    if len(times) != len(sizes):
+        raise LogError(f"the log has {len(times)} times but {len(sizes)} sizes: give one size for each time")
+    if (sizes % 1).any() or not 0 < sizes.sum() <= 2**53:
+        raise LogError("the log's sizes must be whole numbers, with a total from 1 to 2**53")
+    times, sizes = times[sizes > 0], sizes[sizes > 0]
+    if (times[1:] <= times[:-1]).any():
+        times, batches = np.unique(times, return_inverse=True)
+        sizes = np.bincount(batches, sizes)
+    return replayed(queue, times, sizes, _seed(seed))
