@@ -179,10 +179,21 @@ def test_a_wide_law_near_saturation_stays_geometric():
         ("roots", {"batching": bq.Batching(1001, min=0)}, "max is above"),
         ("roots", {"service": stats.uniform(0, 2)}, "no closed form"),
         ("roots", {"buffer": 5}, "buffer is finite"),
-        ("wiener-hopf", {"batching": bq.Batching(3)}, "min is not 0"),
+        ("roots", {"batching": bq.Batching(3)}, "min is not 0"),
+        ("wiener-hopf", {"batching": bq.Batching(3), "arrivals": bq.Poisson(1, 2)}, "min is not 0"),
         ("wiener-hopf", {"service": stats.lomax(3)}, "heavy tail"),
     ],
 )
 def test_a_named_route_refuses_outside_its_range(method, changes, cause):
     with pytest.raises(bq.UnsupportedError, match=cause):
         bq.steady(replace(BAILEY, **changes), method=method)
+
+
+@pytest.mark.parametrize("rule", [bq.Batching(5), bq.Batching(5, 3), bq.Batching(5, 4, 0.7, "free")])
+def test_factorisation_takes_a_server_that_idles(rule):
+    queue = bq.Queue(bq.Poisson(3.5), stats.uniform(0.5, 1), batching=rule)
+    factored, embedded = (bq.steady(queue, method=name) for name in ("wiener-hopf", "embedded"))
+    for field in ("number", "at_service_start", "served_batch"):
+        assert getattr(factored, field).pmf(range(60)) == pytest.approx(
+            getattr(embedded, field).pmf(range(60)), abs=1e-12
+        )
