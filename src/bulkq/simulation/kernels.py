@@ -147,6 +147,7 @@ def advance(run: Any, s: Any, line: Floats, heap: Floats, riders: Floats, shared
                 size = int(heap[0, 1])
                 s.number -= size
                 s.served += size
+                counts[SERVED_BATCH, _cell(size)] += 1
                 s.empties -= size == 0
                 s.jobs -= 1
                 if s.jobs:
@@ -154,6 +155,7 @@ def advance(run: Any, s: Any, line: Floats, heap: Floats, riders: Floats, shared
             if s.open_end <= soon:
                 s.number -= s.open_size
                 s.served += s.open_size
+                counts[SERVED_BATCH, _cell(s.open_size)] += 1
                 _close(run, s, riders, sojourns)
 
             if s.catastrophe <= now:
@@ -261,7 +263,6 @@ def advance(run: Any, s: Any, line: Floats, heap: Floats, riders: Floats, shared
                 stay = draws[row, used[row]]
                 used[row] += 1
                 run.pause |= used[row] == block
-            counts[SERVED_BATCH, _cell(size)] += 1
             counts[AT_START, _cell(s.waiting)] += 1
             riding = run.join != 0 and size > 0
             if riding:

@@ -106,7 +106,7 @@ class _Meter:
             if any(len(batch[row][0]) for batch in self.counts):
                 makers[_COUNTS[row]] = partial(self._law, row)
             else:
-                refusals[_COUNTS[row]] = f"no service started in the run, so it has no {_COUNTS[row]}"
+                refusals[_COUNTS[row]] = f"the run had too few services, so it has no {_COUNTS[row]}"
         return Outcome(
             question, queue, makers, seed=seed, customers=self.offered, warmup=warmup, warnings=tuple(warnings),
             refusals=refusals,
@@ -200,7 +200,7 @@ def replayed(queue: Queue, times: Floats, sizes: Floats, seed: int) -> Outcome:
     source, customers, span = recorded(times, sizes), int(sizes.sum()), float(times[-1] - times[0])
     require_events("replaying the log", "use a shorter log", queue, source, customers, span)
     engine = Engine(queue, source, np.random.default_rng(seed), len(times) + customers / queue.rule.max)
-    engine.run["draining"] = 1
+    engine.run["draining"], engine.state["mode"] = 1, kernels.USUAL
     # A service that ends at the time of an arrival does so whichever way the log's decimals were rounded.
     engine.run["fuzz"] = min(1e-10 * engine.scale + 4 * np.spacing(np.abs(times).max()), 1e-4 * engine.scale)
     batches = min(len(times), BATCHES)

@@ -108,5 +108,4 @@ def recorded(times: Floats, sizes: Floats) -> Source:
 
         return read
 
-    # The stream opens with a silent arrival.
-    return Source(reader(np.diff(times, prepend=times[0]), math.inf), reader(np.append(0, sizes), 0), 0.0)
+    return Source(reader(np.diff(times), math.inf), reader(sizes, 0), 0.0)
