@@ -101,7 +101,7 @@ class Engine:
             self.draws[SIZE] = self.source.sizes(generator, block)
             if self.source.kind == kernels.PHASES:
                 generator.random(out=self.draws[CHOICE])
-        for row in np.flatnonzero(self.used[CATASTROPHE:] == block) + CATASTROPHE:
+        for row in (np.flatnonzero(self.used[CATASTROPHE:] == block) + CATASTROPHE).tolist():
             self.draws[row], self.used[row] = self._samplers[row](generator, block), 0
         # Two copies end to end keep each entry of a ring at its index.
         if (states["tail"] - states["head"] + states["riders"]).max() + 2 >= self.lines.shape[1]:

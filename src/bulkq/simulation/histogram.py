@@ -1,6 +1,7 @@
 """A histogram of durations, of fixed size, that keeps atoms."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ _CELLS = 80 * _OCTAVE
 
 @kernel
 def _tally(
-    values: Floats, bits: Ints, weights: Floats, base: int, centre: float, cells: Floats, groups: Ints, row: Floats
+    values: Floats, bits: Ints, weights: Floats, base: int, centre: float, cells: Floats, groups: Any, row: Floats
 ) -> tuple[float, float, float, float]:
     """Add to each cell's weight, and to a running majority vote that finds its atom, if it has one."""
     first, second, least, most = 0.0, 0.0, math.inf, 0.0

@@ -60,7 +60,7 @@ class _Meter:
         for name in _TOTALS:
             self.totals[name].append(float(state[name]))
         self.totals["time"].append(times.sum())
-        self.totals["area"].append(kernels.cell_range(cells)[0] @ times)
+        self.totals["area"].append(float(kernels.cell_range(cells)[0] @ times))
         self.offered += int(state["offered"])
 
     def measure(self, amount: int, batches: int) -> None:

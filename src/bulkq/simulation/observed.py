@@ -186,18 +186,21 @@ class Observed(Distribution):
 
     def _quantile(self, level: float, confidence: float) -> Interval:
         """Woodruff's interval: the values at which the observed cdf is as far from `level` as it may be in error."""
-        cell = int(self._cell_at(level))
-        start, end = (float(edge) for edge in self._below[cell : cell + 2])
-        under = self._around(self._batches_below(cell, start), start, confidence)[1] - start
-        over = end - self._around(self._batches_below(cell, end), end, confidence)[0]
-        # Errors shrink with the tail they are in, so they are carried over on the scale of log odds.
-        ends = []
-        for edge, margin in ((start, -under), (end, over)):
-            if 0 < edge < 1 and 0 < level < 1:
-                shift = np.clip(margin / (edge * (1 - edge)), -500, 500)
-                ends.append(level / (level + (1 - level) * math.exp(-shift)))
-            else:
-                ends.append(level + margin)
+
+        def reach(cell: int, upper: bool) -> float:
+            edge = float(self._below[cell + upper])
+            margin = edge - self._around(self._batches_below(cell, edge), edge, confidence)[not upper]
+            if not (0 < edge < 1 and 0 < level < 1):
+                return level + margin
+            # Errors shrink with the tail they are in, so they are carried over on the scale of log odds.
+            return level / (level + (1 - level) * math.exp(-np.clip(margin / (edge * (1 - edge)), -500, 500)))
+
+        # The error that counts is the one at the interval's end, which is larger on the side of the tail.
+        ends = [reach(int(self._cell_at(level)), upper) for upper in (False, True)]
+        ends = [
+            min(ends[0], reach(int(self._cell_at(ends[0])), False)),
+            max(ends[1], reach(int(self._cell_at(ends[1])), True)),
+        ]
         least = unseen(self._cells.trials, confidence)
         low = 0.0 if level < least else float(self._cells.lows[self._cell_at(ends[0])])
         high = math.inf if level > 1 - least else float(self._highs[self._cell_at(ends[1])])

@@ -97,7 +97,7 @@ class _Runs:
         return Estimate.of(next(sums), next(sums), most, trials)
 
     def _cells(self, values: Floats, weights: Floats) -> Cells:
-        return Cells.of(values, values, weights, self.batches, self.batch_count, np.count_nonzero(weights))
+        return Cells.of(values, values, weights, self.batches, self.batch_count, int(np.count_nonzero(weights)))
 
     def law(self, row: int, index: int) -> Observed:
         return ObservedCounts(self._cells(self.at(self.marks, index)[row], np.ones(self.count)))
@@ -108,7 +108,7 @@ class _Runs:
 
     def throughput(self, index: int) -> Estimate:
         served = self.at(self.after, index)[3] - self.at(self.before, index)[3]
-        return self._ratio(served / ((self.after[index] - self.before[index]) * self.unit), 1.0, trials=None)
+        return self._ratio(served / ((self.after[index] - self.before[index]) * self.unit), 1.0)
 
     def loss(self, index: int) -> Estimate:
         if self.queue.buffer is None:
