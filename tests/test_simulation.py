@@ -29,7 +29,9 @@ MODELS = {
     "infinite": bq.Queue(bq.Poisson(40, 3), stats.uniform(1, 4), servers=math.inf),
 }
 LONG_RUN = MODELS | {
-    "free": bq.Queue(bq.Poisson(1.5), bq.Deterministic(1), batching=bq.Batching(4, timeout=0.7, timer="free")),
+    "free": bq.Queue(
+        bq.Poisson(1, {1: 1, 2: 1}), bq.Deterministic(1), batching=bq.Batching(4, timeout=0.7, timer="free")
+    ),
     "oldest": bq.Queue(bq.Poisson(1.5), bq.BySize({1: 0.6, 4: 1.5}), batching=bq.Batching(4, timeout=0.7)),
 }
 OVER_TIME = MODELS | {

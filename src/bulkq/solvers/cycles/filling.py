@@ -53,7 +53,7 @@ def _timed_out(turn: Turn, entering: Curve) -> Curve:
     always, timers = Curve.stairs(np.array([-timeout, 0.0]), np.array([1.0, 0.0])), cycle.spells.timers(cycle.ends)
     # Some arrive while a timer is running. Those with more than each time left on it:
     response = Response(inflow.idle, np.zeros((modes, levels)), always, inject=timers[None] * turn.scale)
-    running = response.curve(-timeout, 0.0, joining(cycle, inflow.idle), turn.tol)
+    running = response.curve(-timeout, 0.0, joining(cycle, inflow.idle, turn.who), turn.tol)
     late = running.mirrored().mapped(np.negative)
     late.coefs[:, 0] += running.last
     through = growth.matrix(timeout)

@@ -75,7 +75,7 @@ class Turn:
         return self._ahead(slice(self._split, None), len(self.stages), self.stages)
 
 
-def joining(cycle: Cycle, ticks: Ticks) -> Callable[[Floats], Floats]:
+def joining(cycle: Cycle, ticks: Ticks, who: Who = "every") -> Callable[[Floats], Floats]:
     """Turns time in the idle states into the arrivals who leave their group short of `min`, in the same layout."""
-    tags = Tags(ticks, cycle.idle.shape, cycle.queue.rule.max, "every", 1, 1, cycle.idle.shape[1])
+    tags = Tags(ticks, cycle.idle.shape, cycle.queue.rule.max, who, 1, 1, cycle.idle.shape[1])
     return lambda states: tags(states)[:, 1:]
