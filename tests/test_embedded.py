@@ -135,3 +135,36 @@ def test_a_long_tail_has_the_moments_of_pollaczek_and_khinchine():
     load = 0.2 * law.mean()
     assert result.waiting.mean() == pytest.approx(0.04 * law.moment(2) / (2 * (1 - load)), rel=1e-9)
     assert result.number.pmf(0) == pytest.approx(1 - load, abs=result.error)
+
+
+@pytest.mark.parametrize(
+    ("batch", "service"),
+    [
+        (1, bq.Deterministic(1.0)),
+        ({1: 1, 3: 1}, bq.Empirical([1, 2**0.5, 3.1])),
+        ({1: 3, 9: 1}, bq.Empirical(np.random.default_rng(1).lognormal(0, 0.5, 300))),
+        (3, stats.pareto(2.5)),
+        (500, bq.Deterministic(1.0)),
+        ({0: 1, 2: 1}, stats.gamma(0.5)),
+    ],
+)
+def test_pollaczek_and_khinchine_agree_with_the_embedded_chain(batch, service):
+    queue = bq.Queue(bq.Poisson(0.7 / bq.Queue(bq.Poisson(1.0, batch), service).load, batch), service)
+    results = [bq.steady(queue, method=name) for name in ("pollaczek-khinchine", "embedded")]
+    for field in ("wait", "batch_wait", "sojourn"):
+        first, second = (getattr(result, field) for result in results)
+        times = np.append([0, 1, 2, 3.1], first.ppf([0.4, 0.6, 0.99]))
+        assert np.abs(first.cdf(times) - second.cdf(times)).max() <= first.error
+        if math.isfinite(first.var()):
+            assert first.moment(2) == pytest.approx(second.moment(2), rel=1e-8)
+
+
+def test_a_very_long_tail_agrees_with_laplace_inversion():
+    wait = bq.steady(bq.Queue(bq.Poisson(0.1), stats.lomax(1.25))).wait
+
+    def transform(s):
+        return 0.6 / (s * (1 - 0.1 * mpmath.exp(s) * mpmath.expint(1.25, s)))
+
+    for time in (0.5, 30, 1e6):
+        assert abs(wait.cdf(time) - mpmath.invertlaplace(transform, time, method="dehoog")) <= wait.error
+    assert wait.mean() == math.inf

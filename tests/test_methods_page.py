@@ -86,5 +86,9 @@ def test_the_methods_in_a_row_give_the_same_long_run():
     for name, parts in MODELS.items():
         queue = replace(PLAIN, **parts)
         listed = [entry.strip("*") for entry in _cell("steady", queue).split(", ") if entry != "–"]
-        means = [bq.steady(queue, method=method).number.mean() for method in listed]
+        results = [bq.steady(queue, method=method) for method in listed]
+        means = [
+            r.number.mean() if "number" in r.fields else r.sojourn.mean() * queue.arrivals.customer_rate
+            for r in results
+        ]
         assert all(math.isclose(mean, means[0], rel_tol=1e-9) for mean in means), name

@@ -43,3 +43,13 @@ def convolve(first: Floats, second: Floats, tilt: float = 0.0) -> Floats:
         noise[better] = scale[better] + np.log(product.max())
         part[better] = np.where(product > 1e-15 * product.max(), product, 0.0)[better] * np.exp(scale[better])
     return out
+
+
+def reciprocal(values: Floats) -> Floats:
+    """The terms of one over this power series, by Newton's iteration."""
+    inverse = 1 / values[:1]
+    while len(inverse) < len(values):
+        count = min(2 * len(inverse), len(values))
+        excess = by_fft(values, inverse, count)[len(inverse) :]
+        inverse = np.append(inverse, -by_fft(inverse, excess, len(excess)))
+    return inverse

@@ -182,6 +182,10 @@ class Curve:
         coefs[:, 0] += np.cumsum(gains + jumps, axis=0) - gains
         return Curve(self.breaks, coefs)
 
+    @cached_property
+    def area(self) -> "Curve":
+        return self.integral()
+
     def masses(self, low: float, high: float, hints: Floats) -> tuple[Floats, Floats]:
         """Times and rows of masses that stand for its increase on [low, high), in pieces that end at `hints`."""
         edges = merged(self.breaks, hints, [low, high])
@@ -197,7 +201,7 @@ class Curve:
         steps = change(self.breaks, self.jumps)
         if self.stepped or len(self.breaks) == 1:
             return Curve.stairs(self.breaks, np.cumsum(steps, axis=0))
-        density = fit(lambda times: change(times, self.slope(times)), self.breaks, tol, area=True)
+        density = fit(lambda times: change(times, self.slope(times)), self.breaks, tol, weigh=np.abs)
         jumps = np.zeros((len(density.breaks), density.parts))
         np.add.at(jumps, np.searchsorted(density.breaks, self.breaks * (1 + 100 * SNAP), "right") - 1, steps)
         return density.integral(jumps)
@@ -229,11 +233,16 @@ def analyse(values: Floats, ends: Floats) -> tuple[Floats, Floats]:
 
 
 def fit(
-    function: Callable[[Floats], Floats], breaks: Floats, tol: float, hints: Floats | None = None, *, area: bool = False
+    function: Callable[[Floats], Floats],
+    breaks: Floats,
+    tol: float,
+    hints: Floats | None = None,
+    *,
+    weigh: Callable[[Floats], Floats] = np.ones_like,
 ) -> Curve:
     """A curve within `tol` of a function, summed over its parts, from the first break to the last.
 
-    `hints` are times where it may kink or jump. With `area`, `tol` is for the integral over each panel.
+    `hints` are times where it may kink or jump. `weigh` gives the factor on the error of panels of each width.
     """
     hints = np.zeros(0) if hints is None else merged(hints[(hints > breaks[0]) & (hints < breaks[-1])])
     breaks = merged(breaks, hints if len(hints) <= FEW else [])
@@ -250,7 +259,7 @@ def fit(
         # The insets move the ends by this much.
         errors -= 4 * inset / widths * np.abs(coefs[:, 1:]).sum(axis=(1, 2))
         narrow = widths <= np.maximum(1e4 * SNAP * np.abs(highs), 1e-40 * breaks[-1])
-        good = (errors * (widths if area else 1.0) <= tol) | narrow
+        good = (errors * weigh(widths) <= tol) | narrow
         starts.append(lows[good])
         series.append(coefs[good])
         held += int(good.sum())

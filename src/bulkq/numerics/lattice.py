@@ -15,7 +15,7 @@ from bulkq.numerics.curves import Curve, fit, merged
 from bulkq.numerics.response import doubling
 
 _STENCIL = 6
-_MOST_CELLS = 2**22
+_MOST_CELLS = 2**20
 _REMEDY = "pass a larger tol, or try simulate()"
 
 
@@ -35,7 +35,7 @@ def hats(survival: Curve, step: float, cells: int) -> Floats:
     """The masses at 0, `step`, ... of the law with this sf, each time shared between its two neighbours."""
     count = min(cells, int(survival.end / step) + 2)
     times = np.arange(count + 2) * step
-    areas = survival.integral()(times)[:, 0] + survival.last[0] * np.maximum(times - survival.end, 0.0)
+    areas = survival.area(times)[:, 0] + survival.last[0] * np.maximum(times - survival.end, 0.0)
     return np.asarray(-np.diff(np.diff(areas) / step, prepend=1.0))
 
 
@@ -69,12 +69,12 @@ def refined(values: Callable[[float, int], Floats], end: float, tol: float) -> C
 
     Each round halves the step, but only up to the last time at which Richardson's extrapolation still moved.
     """
-    step, cells = end / 128, 128
+    step, cells, pieces = end / 128, 128, []
     coarse = values(step, cells)
-    earlier, pieces = (4 * coarse[::2] - values(2 * step, cells // 2)) / 3, []
+    earlier = (4 * coarse[::2] - values(2 * step, cells // 2)) / 3
     while True:
         if cells > _MOST_CELLS:
-            raise LimitError(f"this distribution has too many kinks to reach the tolerance: {_REMEDY}")
+            raise LimitError(f"this distribution needs too fine a lattice to reach the tolerance: {_REMEDY}")
         progress.report("refining a distribution")
         fine = values(step / 2, 2 * cells)
         better = (4 * fine[::2] - coarse[: cells + 1]) / 3

@@ -9,6 +9,7 @@ from bulkq.numerics.arrays import Floats
 from bulkq.results.distribution import Distribution, _shaped, as_points
 
 _FAN = 15  # Points tried at once in each bracket.
+_AROUND = np.concatenate((-np.geomspace(0.05, 1e-9, _FAN // 2), [0.0], np.geomspace(1e-9, 0.05, _FAN // 2)))
 
 
 class Duration(Distribution):
@@ -59,13 +60,18 @@ class Duration(Distribution):
         low, high = np.zeros(len(levels)), np.full(len(levels), self.scale)
         while (short := (self._guarded(high) > levels) & (high < 1e300)).any():
             low[short], high[short] = high[short], 2 * high[short]
-        steps, rows = np.linspace(0, 1, _FAN + 2), np.arange(len(levels))
-        for _ in range(60):
-            if (high - low <= 4e-16 * high).all():
+        even, rows = np.linspace(0, 1, _FAN + 2)[1:-1], np.arange(len(levels))[:, None]
+        ends, heights = np.column_stack((low, high)), self._guarded(np.concatenate((low, high))).reshape(2, -1).T
+        smooth = np.zeros((len(levels), 1), bool)
+        for _ in range(80):
+            widths, drops = np.diff(ends), -np.diff(heights)
+            if ((widths <= 4e-16 * ends[:, 1:]) | (drops <= 4e-15 * heights[:, :1])).all():
                 break
-            tried = low[:, None] + (high - low)[:, None] * steps
-            tried[:, -1] = high
-            above = self._guarded(tried[:, 1:-1].ravel()).reshape(len(levels), -1) > levels[:, None]
-            count = above.sum(axis=1)
-            low, high = tried[rows, count], tried[rows, count + 1]
-        return np.where(high < 1e300, high, math.inf)
+            # Where the sf has been falling evenly, the points crowd around where a straight line meets the level.
+            aimed = np.clip((heights[:, :1] - levels[:, None]) / np.maximum(drops, 1e-300) + _AROUND, 0, 1)
+            tried = np.hstack((ends[:, :1], ends[:, :1] + widths * np.where(smooth, aimed, even), ends[:, 1:]))
+            values = self._guarded(tried[:, 1:-1].ravel()).reshape(len(levels), -1)
+            chosen = (values > levels[:, None]).sum(axis=1)[:, None] + np.arange(2)
+            ends, heights = tried[rows, chosen], np.hstack((heights[:, :1], values, heights[:, 1:]))[rows, chosen]
+            smooth = (-np.diff(heights) < 0.3 * drops) & (np.diff(ends) < 0.3 * widths)
+        return np.where(ends[:, 1] < 1e300, ends[:, 1], math.inf)

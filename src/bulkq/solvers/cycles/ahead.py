@@ -60,8 +60,11 @@ class Ahead:
         """
         count, kinds = prompt.shape
         atoms, spilled = (np.zeros(1), prompt[:1]), {}  # type: Atoms, dict[int, Atoms]
+        fresh = np.zeros_like(prompt)  # Those for whom a full service has just begun, and whose atoms do not show.
         if prompt[1:].any() and self.law.atoms is not None and self.slot is None:
-            atoms, spilled = self._atoms(prompt)
+            shown = self._showing(prompt)
+            fresh[shown - 1 : -1] = prompt[shown:]
+            atoms, spilled = self._atoms(prompt[:shown])
         elif prompt[1:].any():  # For them a full service has just begun.
             later = np.append(prompt[1:], np.zeros(kinds))
             done = added(Curve.stairs(np.zeros(1), np.ones(1)), self._survival.mapped(np.negative))
@@ -73,7 +76,7 @@ class Ahead:
         elif self.law.support[0] == self.law.support[1]:
             total = self._shifted(left, count, kinds)
         else:
-            total = self._on_lattice(left, count, kinds, spilled)
+            total = self._on_lattice(left, fresh, spilled)
         return added(total, Curve.stairs(atoms[0], np.cumsum(atoms[1], axis=0)))
 
     def _grown(self, times: Floats, rows: Floats) -> Floats:
@@ -84,11 +87,22 @@ class Ahead:
         parts += [stage.after(times, rows[:, q : q + 1]) for q, stage in enumerate(self.stages) if q >= free]
         return np.concatenate(parts, axis=1).reshape(len(rows), -1)
 
+    def _showing(self, prompt: Floats) -> int:
+        """How many counts of services, from 0, add up to atoms heavy enough to matter."""
+        assert self.law.atoms is not None
+        (values, weights), heaviest = self.law.atoms, float(prompt.max())
+        if not self.stages and not common_step(values, self.tol * self.law.mean):
+            for count in range(1, min(len(prompt), 20)):
+                heaviest *= count * float(weights.max())
+                if count > 1 and heaviest <= self.tol / 4:
+                    return count
+        return len(prompt)
+
     def _atoms(self, prompt: Floats) -> tuple[Atoms, dict[int, Atoms]]:
         """The exact atoms of sums of services, and by groups still ahead those that were too many to follow."""
         assert self.law.atoms is not None
         values, weights = self.law.atoms
-        top = int(np.flatnonzero(prompt.any(axis=1))[-1])
+        top = int(np.flatnonzero(np.abs(prompt).sum(axis=1) > 1e-15).max(initial=1))
         if len(values) == 1 and not self.stages:
             return (np.arange(top + 1) * values[0], prompt[: top + 1]), {}
         reach = min(top * float(values[-1]), self.span)
@@ -152,14 +166,20 @@ class Ahead:
             total = self.stages[group - 1].convolved(total, law, step) if group else total
         return total
 
-    def _on_lattice(self, left: Curve, count: int, kinds: int, spilled: dict[int, Atoms]) -> Curve:
+    def _on_lattice(self, left: Curve, fresh: Floats, spilled: dict[int, Atoms]) -> Curve:
+        count, kinds = fresh.shape
+        reach = max(
+            [left.end, self._survival.end * fresh.any(), *(float(times.max()) for times, _ in spilled.values())]
+        )
+
         def later(step: float, cells: int) -> Floats:
             """The running total, on the lattice, of those with a group ahead."""
             used = min(count, groups_within(self.law, step * cells, self.tol / 16) + 1)
-            reach = max([left.end, *(float(times.max()) for times, _ in spilled.values())])
             length = min(int(reach / step) + 2, cells + 1)
             masses = np.diff(left(np.arange(length) * step, 0, used * kinds), axis=0, prepend=0.0)
             masses = masses.reshape(length, used, kinds)
+            if fresh.any():
+                masses -= np.diff(self._survival(np.arange(length) * step), axis=0, prepend=1.0)[:, None] * fresh[:used]
             for group, (times, rows) in spilled.items():
                 if group < used:
                     on = (places := np.ceil(times / step).astype(np.int64)) < length

@@ -56,7 +56,7 @@ def _counts(solver: Solver, field: str) -> Counts | GrowingCounts:
                 return count_moment(cycle, field, order)
             return summed(solver, order, lambda longer: Counts(head(longer), 0.0).moment(order))
 
-        return GrowingCounts(lambda count: head(solver.covering(count)), moments, max(4 * law.error, 1e-13))
+        return GrowingCounts(lambda count: head(solver.covering(count)), moments, max(2 * law.error, 1e-13))
     bounded = cycle.queue.buffer is not None
     return Counts(head(cycle), law.error, "estimate", decay=law.decay, period=law.period, bounded=bounded)
 

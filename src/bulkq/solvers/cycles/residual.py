@@ -55,9 +55,9 @@ class Residual:
         memory = (end - span) * speed
         memory = self.ticks.settling(modes, levels, int(min(memory, 1e15))) if memory > 4 * levels + 200 else 1e18
         start = min(end, span + poisson_reach(memory, 1e-16) / speed)
-        feed, state = survival(laws, start, self.tol / 8 * min(laws[-1].mean / start, 1.0)), np.zeros((modes, levels))
+        feed, state = survival(laws, start, self.tol / 16), np.zeros((modes, levels))
         if start < end:
-            older = np.array([law.mean for law in laws]) - feed.integral()(np.array([start]))[0]
+            older = np.array([law.mean for law in laws]) - feed.area(np.array([start]))[0]
             state = self.ticks.step(np.tensordot(np.maximum(older, 0.0), self.starts, 1)[None], int(memory))[0]
         feed, inject = self._condensed(feed)
         span, start = min(span, feed.end), min(start, feed.end)

@@ -55,7 +55,7 @@ class Solver:
             cycle = chain.head(levels + self.queue.rule.max)
             exact = self.queue.rule.max == chain.modes == 1
             moved = math.inf if previous is None else float(np.abs(cycle.starts.values - previous).sum())
-            if exact or moved <= max(self.tol / 16, extra):
+            if exact or moved <= self.tol / 8:
                 error = chain.rounding() + extra + 1e-16 * lump + (0.0 if exact else moved)
                 return replace(cycle, starts=replace(cycle.starts, error=error))
             lump, previous = 2 * lump, cycle.starts.values

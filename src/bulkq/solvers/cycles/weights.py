@@ -56,7 +56,7 @@ def points(law: Law, end: float, speed: float = 0.0) -> tuple[Floats, Floats]:
 
 
 def survival(laws: list[Law], end: float, tol: float) -> Curve:
-    """The sf of each law, from 0 and within `tol` as far as `end`."""
+    """The sf of each law, from 0 to `end`. It is within `tol`, and so is its integral in units of the mean."""
     hints = merged(
         [0.0], *(np.nan_to_num(law.support, posinf=0.0) if law.atoms is None else law.atoms[0] for law in laws)
     )
@@ -67,4 +67,7 @@ def survival(laws: list[Law], end: float, tol: float) -> Curve:
     if all(law.atoms is not None for law in laws):
         return Curve.stairs(hints, values(hints * (1 + 1e-11)))
     end = min(end, max(law.support[1] for law in laws))
-    return fit(values, doubling(min(law.mean for law in laws) / 4, end), tol, hints)
+    unit = min(law.mean for law in laws)
+    return fit(
+        values, doubling(unit / 4, end), max(tol, 1e-14), hints, weigh=lambda widths: np.maximum(widths / unit, 1.0)
+    )

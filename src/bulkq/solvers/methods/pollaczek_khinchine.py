@@ -1,0 +1,49 @@
+"""Waits of Poisson batches at one server with any service law and no buffer."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+from bulkq.model.arrivals import Poisson
+from bulkq.model.queue import Queue
+from bulkq.results.windowed import Window, Windowed
+from bulkq.solvers.methods import embedded
+from bulkq.solvers.registry import Ask, Method, Solution
+
+_FIELDS = ("wait", "batch_wait", "sojourn")
+
+
+def _obstacle(queue: Queue, ask: Ask) -> str | None:
+    reasons = {
+        "arrivals are not Poisson": not isinstance(queue.arrivals, Poisson),
+        "the server takes batches": queue.batches,
+        "the buffer is finite": queue.buffer is not None,
+    }
+    return embedded.obstacle(queue, ask) or next((reason for reason, holds in reasons.items() if holds), None)
+
+
+def _solve(queue: Queue, ask: Ask) -> Solution:
+    from bulkq.solvers.cycles.workload import Workload
+
+    tol = ask.duration_tol(queue)
+    every = Workload(queue, tol)
+    first = every if queue.arrivals.sizes.largest == 1 else Workload(queue, tol, first=True)
+
+    def duration(window: Callable[[float], Window], moments: Callable[[int], float]) -> Callable[[], Windowed]:
+        return partial(Windowed, window, cache(moments), every.scale, tol / 2)
+
+    makers = {
+        "wait": duration(every.wait, every.moment),
+        "batch_wait": duration(first.wait, first.moment),
+        "sojourn": duration(every.sojourn, partial(every.moment, served=True)),
+    }
+    return Solution(makers, 0.0, "estimate")
+
+
+def _rank(queue: Queue, field: str) -> float:
+    """It has no counts, so it never leads. Where the tail of the queue is geometric, "embedded" follows it further."""
+    law, sizes = queue.law(), queue.arrivals.sizes
+    wide = law.reach(1e-12) > 200 * law.mean or sizes.reach(1e-12) > 200
+    return 35 if field in _FIELDS and wide else 50
+
+
+METHODS = [Method("pollaczek-khinchine", "steady", _FIELDS, _obstacle, _solve, _rank)]
