@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from bulkq import __version__
-from bulkq.cli import fit, simulate, solve
+from bulkq.cli import check, fit, simulate, solve
 from bulkq.cli.groups import with_groups
 from bulkq.cli.terminal import complain
 from bulkq.errors import BulkqError
@@ -21,7 +21,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _command in (solve.solve, fit.fit, simulate.simulate, simulate.replay):
+for _command in (solve.solve, fit.fit, simulate.simulate, simulate.replay, check.check):
     app.command()(with_groups(_command))
 
 
