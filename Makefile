@@ -8,6 +8,7 @@ demo: .venv/run
 
 figures: .venv/run
 	$(BIN)/python examples/figures.py
+	$(BIN)/python examples/inference.py
 
 test: .venv/dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto
