@@ -5,6 +5,12 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import typer
+
+
+def flag(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help, show_default=False)
+
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer each dataclass parameter of `command` as one flag for each of its fields."""

@@ -11,17 +11,14 @@ import typer
 
 import bulkq as bq
 from bulkq.cli import values
-from bulkq.cli.terminal import complain
+from bulkq.cli.groups import flag
+from bulkq.cli.log_flags import LOG_FLAGS, LogFlags
 from bulkq.errors import ModelError
 from bulkq.units import parse_duration, parse_rate
 
 if TYPE_CHECKING:
-    from bulkq.logs import Fit, Log
+    from bulkq.logs import Fit
     from bulkq.model.queue import Queue
-
-
-def flag(metavar: str, help: str) -> Any:
-    return typer.Option(metavar=metavar, help=help, show_default=False)
 
 
 def has_unit(*texts: object) -> bool:
@@ -30,12 +27,9 @@ def has_unit(*texts: object) -> bool:
 
 
 @dataclass(frozen=True)
-class ModelFlags:
+class ModelFlags(LogFlags):
     """Take this as a parameter of a command to give it every model flag."""
 
-    source: Annotated[
-        Path | None, typer.Argument(metavar="FILE", help="A model file (.toml) or a log of arrivals (CSV).")
-    ] = None
     rate: Annotated[str | None, flag("RATE", "Poisson batches per time: 300/s, or a schedule 0=300/s,1h=50/s.")] = None
     period: Annotated[str | None, flag("TIME", "The schedule repeats after this long.")] = None
     batch: Annotated[str | None, flag("SIZES", "Arriving batch: 3, weights 1=0.8,10=0.2, or SciPy's geom:p=0.25.")] = (
@@ -67,15 +61,6 @@ class ModelFlags:
         None
     )
     catastrophe_rate: Annotated[str | None, flag("RATE", "Events that remove everyone.")] = None
-    time_column: Annotated[str | None, flag("NAME", "Log: the column of arrival times.")] = None
-    size_column: Annotated[str | None, flag("NAME", "Log: the column of batch sizes.")] = None
-    service_column: Annotated[str | None, flag("NAME", "Log: the column of service times.")] = None
-    time_unit: Annotated[str | None, flag("UNIT", "Log: the unit of bare numbers, as in ms.")] = None
-    kind: Annotated[str | None, flag("NAME", "Log: the kind of arrivals to fit.")] = None
-
-    @property
-    def from_log(self) -> bool:
-        return self.source is not None and self.source.suffix.lower() != ".toml"
 
     @property
     def in_seconds(self) -> bool:
@@ -86,21 +71,19 @@ class ModelFlags:
 
         return self.source is not None and has_unit(repr(read_plain(self.source)))
 
-    def fit_log(self) -> "tuple[Log, Fit]":
-        log = bq.read_log(self.source, self.time_column, self.size_column, self.service_column, self.time_unit)
-        fitted = bq.fit(log, self.kind or "auto")
-        for warning in fitted.warnings:
-            complain("warning", warning)
-        return log, fitted
+    def without_log(self, source: Path | None = None) -> "ModelFlags":
+        """The same model flags with none of the log's, over the model file `source` if there is one."""
+        blank: dict[str, Any] = dict.fromkeys(LOG_FLAGS)
+        return dataclasses.replace(self, source=source, **blank)
 
     def queue(self, fitted: "Fit | None" = None) -> "Queue":
-        """The model. Pass `fitted` if the log has been read already."""
+        """The model. `fitted` stands in for the log's own fit."""
         parts: dict[str, Any] = {}
         if self.from_log:
             fitted = fitted or self.fit_log()[1]
             parts = {"arrivals": fitted.arrivals, "service": fitted.service}
         else:
-            self._refuse("needs a log", "time_column", "size_column", "service_column", "time_unit", "kind")
+            self._refuse("needs a log", *LOG_FLAGS)
             if self.source is not None:
                 parts = _parts(bq.load(self.source))
         parts["arrivals"] = self._arrivals(parts.get("arrivals"))

@@ -91,7 +91,7 @@ def replay(
     arrival_flags = ("rate", "period", "batch", "slot_probability", "slot", "d0", "d1", "kind")
     model._refuse("has no part in a replay, whose arrivals are the log's own", *arrival_flags)
     with showing_progress():
-        log = bq.read_log(model.source, model.time_column, model.size_column, model.service_column, model.time_unit)
+        log = model.read_log()
         queue = _replay_queue(model, model_file, log)
         result = bq.replay(log, queue, run.seed)
         arrivals = f"the log's own: {int(log.sizes.sum()):,} customers in {len(log.times):,} batches"
@@ -112,8 +112,7 @@ def _replay_queue(model: ModelFlags, model_file: Path | None, log: Any) -> Any:
         return model.queue(fitted)
     if model_file.suffix.lower() != ".toml":
         raise ModelError(f"--model-file {model_file}: the name must end in .toml")
-    columns: dict[str, Any] = dict.fromkeys(("time_column", "size_column", "service_column", "time_unit"))
-    return replace(replace(model, source=model_file, **columns).queue(), arrivals=arrivals)
+    return replace(model.without_log(model_file).queue(), arrivals=arrivals)
 
 
 def _rendered(

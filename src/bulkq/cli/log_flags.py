@@ -1,0 +1,95 @@
+"""The flags that say how to read a log and what to fit to it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import bulkq as bq
+from bulkq.cli.groups import flag
+from bulkq.cli.terminal import complain
+
+if TYPE_CHECKING:
+    from bulkq.logs import Fit, Log
+
+# The flags whose names in the library are shorter.
+_KEYWORDS = {
+    "time_column": "time",
+    "size_column": "size",
+    "service_column": "service",
+    "start_column": "start",
+    "end_column": "end",
+    "time_unit": "unit",
+}
+# How a file is written: these serve a table of timings too.
+FORMAT_FLAGS = ("service_unit", "encoding", "delimiter", "decimal", "sheet", "header", "bad_rows")
+_READING = (*_KEYWORDS, "where", "window", "date_order", "time_zone", *FORMAT_FLAGS)
+FIT_FLAGS = ("kind", "service_kind", "phases")
+LOG_FLAGS = (*_READING, *FIT_FLAGS)
+
+
+@dataclass(frozen=True)
+class LogFlags:
+    """FILE, and the flags that apply when it is a log."""
+
+    source: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="FILE", help="A model file (.toml), a log of arrivals, or - for a log on standard input."
+        ),
+    ] = None
+    time_column: Annotated[
+        str | None, flag("COLUMN", "Log: arrival times. A name, a position from 1, or DATE+TIME.")
+    ] = None
+    size_column: Annotated[str | None, flag("COLUMN", "Log: batch sizes.")] = None
+    service_column: Annotated[str | None, flag("COLUMN", "Log: service times.")] = None
+    start_column: Annotated[str | None, flag("COLUMN", "Log: when service started.")] = None
+    end_column: Annotated[str | None, flag("COLUMN", "Log: when service ended.")] = None
+    time_unit: Annotated[str | None, flag("UNIT", "Log: the unit of bare numbers, as in ms; or excel.")] = None
+    service_unit: Annotated[str | None, flag("UNIT", "Log or timings: the unit of service times.")] = None
+    where: Annotated[list[str] | None, flag("TEST", "Log: keep the rows that pass, as in 'status == 200'.")] = None
+    window: Annotated[str | None, flag("TIME", "Log: rows this soon after the first of a batch join it.")] = None
+    date_order: Annotated[str | None, flag("dmy|mdy|ymd", "Log: how to read 03/04/24.")] = None
+    time_zone: Annotated[str | None, flag("ZONE", "Log: the zone of times with no offset, as in Europe/Paris.")] = None
+    encoding: Annotated[str | None, flag("NAME", "Log: the text encoding, as in cp1251.")] = None
+    delimiter: Annotated[str | None, flag("CHAR", "Log: what parts the columns; also tab or space.")] = None
+    decimal: Annotated[str | None, flag(".|,", "Log: the decimal mark.")] = None
+    sheet: Annotated[str | None, flag("NAME", "Log: the sheet of a workbook, by name or position from 1.")] = None
+    header: Annotated[str | None, flag("LINE|none", "Log: the line that names the columns.")] = None
+    bad_rows: Annotated[str | None, flag("refuse|skip", "Log: what to do with rows that cannot be read.")] = None
+    kind: Annotated[str | None, flag("auto|poisson|markov|schedule|slotted", "Log: the arrivals to fit.")] = None
+    service_kind: Annotated[str | None, flag("empirical|phase-type|by-size", "Log: the service law to fit.")] = None
+    phases: Annotated[int | None, flag("N", "Log: the number of phases to fit. Default: chosen from the data.")] = None
+
+    @property
+    def from_log(self) -> bool:
+        return self.source is not None and self.source.suffix.lower() != ".toml"
+
+    def read_log(self) -> "Log":
+        """The log, read once, since standard input cannot be read again. Its notes go to standard error."""
+        return self._log
+
+    def fit_log(self) -> "tuple[Log, Fit]":
+        """The log and its fit, made once. The fit's warnings go to standard error."""
+        return self._log, self._fit
+
+    def options(self, *names: str) -> dict[str, Any]:
+        """Those of these flags that were given, as the library's keywords."""
+        return {_KEYWORDS.get(name, name): value for name in names if (value := getattr(self, name)) is not None}
+
+    @cached_property
+    def _log(self) -> "Log":
+        log: Log = bq.read_log(self.source, **self.options(*_READING))
+        for note in log.notes:
+            complain("note", note)
+        return log
+
+    @cached_property
+    def _fit(self) -> "Fit":
+        options = self.options("phases") | ({"service": self.service_kind} if self.service_kind else {})
+        fitted: Fit = bq.fit(self._log, self.kind or "auto", **options)
+        for warning in fitted.warnings:
+            complain("warning", warning)
+        return fitted
