@@ -44,6 +44,13 @@ def format_duration(seconds: float) -> str:
     return f"{seconds / float(_SECONDS[unit]):.4g} {unit}"
 
 
+def format_rate(per_second: float) -> str:
+    """Write a rate to four figures: by the second, or else the minute or the hour that holds at least one."""
+    unit = next((name for name in ("s", "min") if not 0 < per_second * _SECONDS[name] < 1), "h")
+    count = per_second * float(_SECONDS[unit])
+    return f"{count:,.0f}/{unit}" if count >= 1000 else f"{count:.4g}/{unit}"
+
+
 def _bare(text: str) -> Fraction | None:
     return Fraction(text) if re.fullmatch(rf"[-+]?{_NUMBER}", text) else None
 

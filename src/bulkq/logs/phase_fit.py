@@ -66,6 +66,9 @@ def fit_phase_type(law: Law, most: int = MOST_PHASES) -> PhaseFit:
     most = checks.whole(most, "the number of phases", 1)
     if law.phase_type is not None and len(law.phase_type[0]) <= most:
         return PhaseFit(law, len(law.phase_type[0]), 0.0, 1.0)
+    if law.support[0] == law.support[1]:  # Nothing of an order varies less than its Erlang law.
+        distance = 2 * math.exp(most * math.log(most) - most - math.lgamma(most + 1))
+        return PhaseFit(Erlang(most, law.mean), most, distance, 1 + 1 / most)
     values, weights = _cloud(law)
     coarse = condensed(values, weights, 64)
     fits = []
@@ -80,7 +83,8 @@ def fit_phase_type(law: Law, most: int = MOST_PHASES) -> PhaseFit:
         scores = distances + np.abs(np.log(ratios)) / 2
         best = int(scores.argmin())
         found = _law(shapes[best], chances[best], means[best] * law.mean)
-        fits.append((scores[best] + _PRICE * order, PhaseFit(found, order, distances[best], ratios[best])))
+        fit = PhaseFit(found, order, float(distances[best]), float(ratios[best]))
+        fits.append((scores[best] + _PRICE * order, fit))
         if scores[best] < _GOOD:
             break
     return min(fits, key=lambda pair: pair[0])[1]

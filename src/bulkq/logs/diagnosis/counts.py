@@ -1,0 +1,216 @@
+"""Tests on counts in windows: drift, cycles, and dispersion over time scales."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bulkq.logs.diagnosis.evidence import Evidence, Scale
+from bulkq.logs.diagnosis.finding import LEVEL, Finding, remedy
+from bulkq.numerics.arrays import Floats
+from bulkq.units import format_duration, format_rate
+
+_SWING = 0.05  # A rate that varies by less changes waits little, short of a load near 1.
+_RATIO = 1.25
+_MARKOV_RATIO = 2.0  # Such a fit is a compromise among time scales, and is never this close to all of them.
+_SHORT = 32  # Batches in a window, up to which variation counts as bursts even where the rate also moves.
+_LASTING = 0.45  # The share of its variance that a drifting rate keeps in windows eight times as long.
+_DAY = 86400.0
+_NAMED = {"daily": _DAY, "weekly": 7 * _DAY}
+_PADDING = 4
+
+
+def findings(evidence: Evidence) -> list[Finding]:
+    scales = evidence.scales
+    if not scales:
+        return []
+    cycle = _find_cycle(evidence)
+    slow = [] if cycle is None else [(cycle.swing, _cycle(evidence, cycle))]
+    # Few cycles would leak into the long windows, and pass for drift.
+    if (cycle is None or evidence.span > 64 * cycle.period) and (scale := _drifting(evidence)):
+        slow.append((scale.swing, _drift(evidence, scale)))
+    slow.sort(key=lambda pair: -pair[0])
+    found = [finding for _, finding in slow]
+    if slow:
+        longest = cycle.period / 16 if cycle else math.inf
+        scales = [s for s in scales if s.windows >= max(64, len(evidence.log.times) / _SHORT) and s.width <= longest]
+    if bursts := _dispersion(evidence, scales, local=bool(slow)):
+        swing, finding = bursts
+        found.insert(0 if slow and swing > 2 * slow[0][0] else len(found), finding)
+    return found
+
+
+def _chance(ratio: float, freedom: float) -> float:
+    """That a variance with these degrees of freedom is at least so far from its true value, on that side."""
+    from scipy.special import gammainc, gammaincc
+
+    return float((gammaincc if ratio > 1 else gammainc)(freedom / 2, ratio * freedom / 2))
+
+
+def _drifting(evidence: Evidence) -> Scale | None:
+    """A long scale at which counts vary by more than the model, or the log's own short bursts, can explain."""
+    from scipy.special import fdtrc
+
+    scales = evidence.scales
+    for scale in scales[:-3:-1]:
+        if scale.swing < _SWING or scale.ratio < (_MARKOV_RATIO if evidence.markov else _RATIO):
+            continue
+        finer = next((other for other in scales if other.windows == 8 * scale.windows), scales[0])
+        if scale.swing**2 < _LASTING * finer.swing**2:
+            continue
+        bursts = max(finer.local / finer.expected, 1e-9)
+        beyond_bursts = finer is scale or fdtrc(scale.freedom, finer.freedom / 1.5, scale.ratio / bursts) < LEVEL
+        if beyond_bursts and _chance(scale.ratio, scale.freedom) < LEVEL / 2:
+            return scale
+    return None
+
+
+def _drift(evidence: Evidence, scale: Scale) -> Finding:
+    counts, means = evidence.count(np.linspace(0, evidence.span, scale.windows + 1))
+    if evidence.schedule:
+        shares = counts[means > means.mean() / 10] / means[means > means.mean() / 10]
+        extent = f"from {shares.min():.0%} to {shares.max():.0%} of the schedule's"
+    else:
+        rate = evidence.arrivals.customer_rate if evidence.by_customers else evidence.log.batch_rate
+        low, high = (format_rate(float(f"{rate * pick(counts / means):.3g}")) for pick in (np.min, np.max))
+        extent = f"from {low} to {high}"
+    calm = ""
+    if not evidence.markov and not evidence.coarse and (widths := _poisson_widths(evidence.scales)):
+        calm = f" Within {format_duration(_round(widths[-1]))} or less, arrivals are close to Poisson."
+    advice = "Fit kind markov, or a schedule with no period" if evidence.schedule else "Fit kind markov or schedule"
+    advice = "Fit kind schedule, or the busy stretch alone" if evidence.markov else advice
+    return Finding(
+        "drift",
+        f"the rate drifts: over windows of {format_duration(_round(scale.width))} it runs {extent}, and counts vary "
+        f"{_times(scale.ratio)} as much as {_yardstick(evidence)} allows.{calm} Queues build in the busy stretches, so the model's "
+        f"long waits will be too short, the more so at high load. {advice}",
+    )
+
+
+def _poisson_widths(scales: list[Scale]) -> list[float]:
+    near = [1 / _RATIO < scale.ratio < _RATIO for scale in scales]
+    return [scale.width for scale in scales[: [*near, False].index(False)]]
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """The rate goes up and down by a share `amplitude` of its mean."""
+
+    period: float
+    amplitude: float
+
+    @property
+    def swing(self) -> float:
+        return self.amplitude / math.sqrt(2)
+
+
+def _find_cycle(evidence: Evidence) -> Cycle | None:
+    """A line in the spectrum of the counts that stands clear of its neighbours, which bursts and drift do not."""
+    windows = min(2 * evidence.scales[0].windows, 2**14)
+    if evidence.clock is not None:
+        windows = min(windows, 1 << int(evidence.span / evidence.clock.tick).bit_length() - 1)
+    if windows < 32:
+        return None
+    counts, means = evidence.count(np.linspace(0, evidence.span, windows + 1))
+    excess = counts - means
+    excess -= excess.mean()
+    heights = np.abs(np.fft.rfft(excess, _PADDING * windows))
+    power = heights**2
+    power[: 2 * _PADDING - 1] = power[-2 * _PADDING :] = 0
+    floor = evidence.noise[1] * means.sum()
+    for _ in range(3):  # The strongest lines may belong to a drift.
+        peak = int(power.argmax())
+        if power[peak] <= 5 * floor or not 0 < peak < len(power) - 1:
+            break
+        left, top, right = heights[peak - 1 : peak + 2]
+        shift = np.clip((left - right) / min(2 * (left - 2 * top + right), -1e-9 * top), -0.5, 0.5)
+        turns = float(peak + shift) / _PADDING
+        amplitude, chance = _line(excess, turns, floor)
+        period, amplitude = evidence.span / turns, amplitude / means.mean()
+        # Each frequency gets a share of the level, and slow cycles, which are the likelier, get more.
+        level = LEVEL / (2 * turns * math.log(windows))
+        named = _name(period, turns) is not None
+        if (turns >= 2.75 or named) and amplitude > _SWING * math.sqrt(2) and chance < (LEVEL / 4 if named else level):
+            return Cycle(period, amplitude)
+        power[: 2 * peak + 1 if turns < 16 else 0] = power[max(peak - 2 * _PADDING, 0) : peak + 2 * _PADDING] = 0
+    return None
+
+
+def _line(excess: Floats, turns: float, floor: float) -> tuple[float, float]:
+    """The amplitude of the wave with so many turns, and the chance of one so strong among such neighbours."""
+    windows = len(excess)
+    angles = 2 * np.pi * turns * np.arange(windows) / windows
+    waves = np.column_stack([np.cos(angles), np.sin(angles), np.ones(windows)])
+    parts = np.linalg.solve(waves.T @ waves, waves.T @ excess)
+    rest = np.abs(np.fft.rfft(excess - waves @ parts)) ** 2
+    middle, reach = round(turns), int(np.clip(turns / 2, 3, 32))
+    others = [k for k in range(max(middle - reach, 1), min(middle + reach + 1, len(rest))) if k != middle]
+    amplitude = math.hypot(parts[0], parts[1])
+    height = (amplitude * windows / 2) ** 2 / max(float(rest[others].mean()), floor, 1e-300)
+    return amplitude, (1 + height / len(others)) ** -len(others)
+
+
+def _name(period: float, turns: float) -> str | None:
+    return next((name for name, length in _NAMED.items() if abs(period / length - 1) < 0.25 / turns), None)
+
+
+def _cycle(evidence: Evidence, cycle: Cycle) -> Finding:
+    name = _name(cycle.period, evidence.span / cycle.period)
+    what = f"a {name} cycle" if name else f"a cycle of {format_duration(float(f'{cycle.period:.3g}'))}"
+    advice = "Give the schedule that period, or fit kind markov" if evidence.schedule else "Fit kind schedule"
+    return Finding(
+        "cycle",
+        f"the rate has {what} that the model lacks, of about {min(cycle.amplitude, 1):.0%} either side of its mean. "
+        f"Queues build at each peak, so the model will misjudge the waits there. {advice}",
+    )
+
+
+def _dispersion(evidence: Evidence, scales: list[Scale], *, local: bool) -> tuple[float, Finding] | None:
+    """The worst scale, with the swing of the rate that would explain the strongest bursts."""
+    least = _MARKOV_RATIO if evidence.markov else _RATIO
+    pieces = len(evidence.schedule.rates) if evidence.schedule else 0
+    over, under = [], []
+    for scale in scales:
+        ratio = (scale.local if local else scale.dispersion) / scale.expected
+        if _chance(ratio, scale.freedom / (1.5 if local else 1)) >= LEVEL / (2 * len(scales)):
+            continue
+        if ratio > least and (ratio - 1) * scale.expected / scale.mean > _SWING**2:
+            over.append((ratio, scale))
+        # A schedule has taken up the variation at the scale of its pieces, and on a coarse clock at every scale.
+        elif ratio < 1 / least and scale.windows > 10 * pieces and not (pieces and evidence.coarse):
+            under.append((ratio, scale))
+    if not over and not under:
+        return None
+    # The longest windows say the least, so the figure comes from those of which there are enough.
+    side = over or under
+    sure = [pair for pair in side if pair[1].windows >= 32] or side
+    ratio, scale = (max if over else min)(sure, key=lambda pair: pair[0])
+    counted = f"counts in windows of {format_duration(_round(scale.width))}"
+    figures = f"(dispersion {ratio * scale.expected:.3g} against {scale.expected:.3g})"
+    if over:
+        message = (
+            f"arrivals are {'bursty' if ratio < 10 else 'very bursty'}: {counted} vary {_times(ratio)} as much as "
+            f"{_yardstick(evidence)} allows {figures}. The model's waits and backlogs will be too small, most of all in the tail"
+        )
+    else:
+        message = (
+            f"arrivals are more regular than the model: {counted} vary only {ratio:.0%} as much as it expects "
+            f"{figures}. Its waits and backlogs will be too large"
+        )
+    swing = max((math.sqrt((r - 1) * s.expected / s.mean) for r, s in over), default=0.0)
+    return swing, Finding("dispersion", f"{message}. {remedy(evidence.markov)}")
+
+
+def _yardstick(evidence: Evidence) -> str:
+    """On a coarse clock, counts are set against independent ticks, which are not the model's."""
+    return "chance" if evidence.coarse and not evidence.markov else "the model"
+
+
+def _round(width: float) -> float:
+    """To two figures in the unit in which it will be written."""
+    unit = next((size for size in (_DAY, 3600.0, 60.0) if width >= size), 1.0)
+    return float(f"{width / unit:.2g}") * unit
+
+
+def _times(ratio: float) -> str:
+    return f"{ratio:,.0f} times" if ratio >= 10 else f"{ratio:.1f} times"

@@ -1,0 +1,192 @@
+"""A log measured against a model. Long logs are sampled in stretches, so that the cost is nearly fixed."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bulkq.logs.diagnosis.clock import find_clock
+from bulkq.logs.diagnosis.theory import Theory
+from bulkq.logs.log import Log
+from bulkq.logs.samples import lagged, ranks, standardised, stretches
+from bulkq.model.arrivals import Arrivals, Bernoulli, Poisson, Schedule
+from bulkq.numerics.arrays import Floats
+
+LAGS = 30
+_FEWEST_WINDOWS = 8
+_MOST_WINDOWS = 2**13
+_MOST_GAPS = 2**15
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Counts in windows of one `width`: the log holds `windows` of them, of which `used` were counted.
+
+    `dispersion` is their variance over their `mean`. `local` is the same from the differences of neighbours, which a
+    slow change of rate leaves alone. `model` and `expected` are the model's dispersion, before and after allowing for
+    the log's clock and length. `freedom` is the degrees of freedom of the estimate, if the model is true.
+    """
+
+    width: float
+    windows: int
+    used: int
+    mean: float
+    dispersion: float
+    local: float
+    model: float
+    expected: float
+    freedom: float
+
+    @property
+    def ratio(self) -> float:
+        return self.dispersion / self.expected
+
+    @property
+    def swing(self) -> float:
+        """The standard deviation of the rate, over its mean, that would explain the excess."""
+        return math.sqrt(max(self.dispersion - self.expected, 0) / self.mean)
+
+
+class Evidence:
+    """The statistics that the tests and the plots share. Counts are of batches, unless `by_customers`."""
+
+    def __init__(self, log: Log, arrivals: Arrivals) -> None:
+        self.log, self.arrivals, self.span = log, arrivals, float(log.times[-1])
+        self.clock, self.theory = find_clock(log), Theory(arrivals)
+        self.markov = len(arrivals.phase_law) > 1
+        rate = arrivals.rate if isinstance(arrivals, Poisson) else None
+        self.schedule = rate if isinstance(rate, Schedule) and len(set(rate.rates.values())) > 1 else None
+        self.coarse = self.clock is not None and self.clock.coarse
+        # Where most ticks are filled, the rate shows in the sizes and not in the times.
+        self.by_customers = self.clock is not None and self.clock.adjacent > (0.2 if self.markov else 0.5)
+
+    @cached_property
+    def _knots(self) -> tuple[Floats, Floats]:
+        """Times at which the schedule's rate changes, and the batches that it expects by then."""
+        assert self.schedule is not None
+        starts, rates = np.array(list(self.schedule.rates.items())).T
+        times = np.append(starts, self.schedule.period or max(self.span, starts[-1]) * 2)
+        return times, np.append(0.0, np.cumsum(np.diff(times) * rates))
+
+    def _mapped(self, points: Floats, source: Floats, target: Floats) -> Floats:
+        turns, rest = np.divmod(np.maximum(points, 0), source[-1])
+        return np.asarray(turns * target[-1] + np.interp(rest, source, target))
+
+    def expected_by(self, times: Floats) -> Floats:
+        """The batches that the model expects by each time."""
+        return self._mapped(times, *self._knots) if self.schedule else times * self.arrivals.batch_rate
+
+    @cached_property
+    def _expected(self) -> float:
+        return max(float(self.expected_by(np.array(self.span))), 1e-300)
+
+    @cached_property
+    def _weights(self) -> Floats:
+        """Sizes, clipped so that a few huge batches do not drown the rest. A Markov model's theory needs them whole."""
+        sizes = self.log.sizes
+        cap = np.quantile(sizes[stretches(len(sizes), _MOST_GAPS)], 0.95, method="higher")
+        return sizes if self.markov else np.minimum(sizes, max(cap, 2))
+
+    @cached_property
+    def _running(self) -> Floats:
+        return np.append(0, np.cumsum(self._weights))
+
+    def count(self, edges: Floats) -> tuple[Floats, Floats]:
+        """What came between `edges` (the last axis), and the model's share of the log's total there."""
+        if self.clock is not None:  # A window must hold a whole number of ticks.
+            edges = (np.round(edges / self.clock.tick) + 0.5) * self.clock.tick
+            edges = np.minimum(edges, self.span + self.clock.tick / 2)
+        places, total = np.searchsorted(self.log.times, edges, side="right"), len(self.log.times) - 1
+        if self.by_customers:
+            places, total = self._running[places], self._running[-1] - self._running[1]
+        return np.diff(places).astype(float), np.diff(self.expected_by(edges)) * (total / self._expected)
+
+    @cached_property
+    def noise(self) -> tuple[float, float]:
+        """The dispersion of independent arrivals: in continuous time, and on the log's clock."""
+        if self.clock is None:
+            return 1.0, 1.0
+        weights = self._weights[stretches(len(self._weights), 2**18)].astype(float) if self.by_customers else np.ones(1)
+        free = float((weights**2).mean() / weights.mean())
+        filled = self.clock.adjacent if self.schedule and not self.by_customers else self.clock.filled
+        return free, max(free - filled * float(weights.mean()), 0.0)
+
+    @cached_property
+    def scales(self) -> list[Scale]:
+        """From windows of about one batch up to an eighth of the log. Under a schedule they expect equal counts."""
+        most = len(self.log.times) - 1
+        if self.markov and self.clock is not None:  # Its theory knows nothing of ticks.
+            most = min(most, int(self.span / self.clock.tick / 8))
+        numbers = [_FEWEST_WINDOWS << power for power in range((most // _FEWEST_WINDOWS).bit_length())][::-1]
+        free, clocked = self.noise
+        if not numbers or (clocked < 1e-3 * free and not self.markov):
+            return []
+        windows = np.array(numbers, dtype=float)
+        model = np.full(len(numbers), clocked if isinstance(self.arrivals, Bernoulli) else free)
+        expected, memory = np.full(len(numbers), clocked), np.ones(len(numbers))
+        if self.markov:
+            curve = self.theory.dispersion(self.span / np.append(windows, [4, 1]), customers=self.by_customers)
+            model = curve[:-2]
+            # The log's own mean takes up some of the slow variation.
+            expected = np.maximum((model * windows - curve[-1]) / (windows - 1), 0.05 * model)
+            memory = np.maximum(curve[-2] / model, 1)
+        return [self._scale(*row) for row in zip(numbers, model, expected, memory, strict=True)]
+
+    def _scale(self, windows: int, model: float, expected: float, memory: float) -> Scale:
+        rows = stretches(windows, _MOST_WINDOWS)
+        shares = np.column_stack([rows, rows[:, -1] + 1]) / windows
+        if self.schedule:
+            counts, means = self.count(self._mapped(shares * self._expected, *self._knots[::-1]))
+        else:
+            counts, means = self.count(shares * self.span)
+        scores, mean = (counts - means) / np.sqrt(np.where(means > 0, means, np.inf)), float(means.mean())
+        dispersion = float((scores**2).sum() / (rows.size - 1))
+        # Small or clumped counts have long tails, which make a variance less sure.
+        freedom = (rows.size - 1) / memory / (1 + (3 * expected if self.markov else self.noise[0] / 2) / mean)
+        local = float((np.diff(scores) ** 2).mean() / 2)
+        return Scale(self.span / windows, windows, rows.size, mean, dispersion, local, model, expected, freedom)
+
+    @cached_property
+    def _rows(self) -> Floats:
+        return stretches(len(self.log.times) - 1, _MOST_GAPS) + 1
+
+    @cached_property
+    def gaps(self) -> Floats:
+        """Rows of consecutive gaps. Under a schedule each is rescaled to the mean rate."""
+        before, after = self.log.times[self._rows - 1], self.log.times[self._rows]
+        if self.schedule:
+            return (self.expected_by(after) - self.expected_by(before)) / self.arrivals.batch_rate
+        tick = self.clock.tick if self.clock else 0.0
+        return np.asarray(np.round((after - before) / tick) * tick if tick else after - before)
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """The batch that ends each of the `gaps`."""
+        return self.log.sizes[self._rows]
+
+    @cached_property
+    def _decay(self) -> float:
+        return math.log(2) / max(float(np.median(self.gaps)), 1e-9 / self.log.batch_rate)
+
+    @cached_property
+    def _gap_scores(self) -> Floats:
+        return standardised(-np.expm1(-self._decay * self.gaps))
+
+    @cached_property
+    def gap_correlations(self) -> tuple[Floats, Floats]:
+        """From lag 1 on: the log's and the model's."""
+        scores = self._gap_scores
+        found = np.array([lagged(scores, scores, lag) for lag in range(1, LAGS + 1)])
+        return found, self.theory.gap_correlations(self._decay, LAGS) if self.markov else np.zeros(LAGS)
+
+    @cached_property
+    def size_correlations(self) -> tuple[Floats, Floats]:
+        """Of a batch's size with the gap before it, the gap after it and the next size: the log's and the model's."""
+        places, gaps = ranks(self.sizes), self._gap_scores
+        sizes = standardised(places)
+        found = np.array([lagged(gaps, sizes, 0), lagged(sizes, gaps, 1), lagged(sizes, sizes, 1)])
+        if not self.markov:
+            return found, np.zeros(3)
+        known, first = np.unique(self.sizes, return_index=True)
+        return found, self.theory.size_correlations(self._decay, lambda x: np.interp(x, known, places.ravel()[first]))

@@ -1,0 +1,68 @@
+"""Tests on the order of gaps and sizes: whether each says anything about the next."""
+
+import numpy as np
+
+from bulkq.logs.diagnosis.evidence import Evidence
+from bulkq.logs.diagnosis.finding import LEVEL, Finding, remedy
+from bulkq.logs.samples import beyond_chance
+
+_RUN = 10  # Lags that are averaged, to catch a weak correlation that lasts.
+_MATERIAL = 0.05
+_MARKOV_MATERIAL = 0.1
+_MARKOV_CLUMP = 4  # Dependent pairs hold the evidence of fewer independent ones.
+_UNUSUAL = 10  # Neighbours that both differ from the commonest size, below which the normal law is no guide.
+
+
+def findings(evidence: Evidence, *, moving: bool) -> list[Finding]:
+    """With `moving`, the rate is known to drift or cycle, and the correlation that this explains is left out."""
+    if evidence.coarse and (evidence.markov or evidence.schedule):
+        return []  # Their theory knows nothing of ticks.
+    least = _MARKOV_MATERIAL if evidence.markov else _MATERIAL
+    pairs = evidence.gaps.size / (_MARKOV_CLUMP if evidence.markov else 1)
+
+    def stands_out(difference: float, level: float, lags: int = 1) -> bool:
+        return abs(difference) > least and beyond_chance(difference, pairs * (1 if evidence.markov else lags), level)
+
+    found = []
+    seen, model = evidence.gap_correlations
+    excess = seen - model
+    excess = excess - excess[_RUN:].mean() * moving
+    if stands_out(excess[0], LEVEL / 3):
+        found.append(_correlated(evidence, f"{seen[0]:+.2f} with the next", model[0], excess[0]))
+    elif pairs > 10 * _RUN and stands_out(excess[:_RUN].mean(), LEVEL / 10, _RUN):
+        figure = f"{seen[:_RUN].mean():+.2f} on average with the next {_RUN}"
+        found.append(_correlated(evidence, figure, model[:_RUN].mean(), excess[:_RUN].mean()))
+
+    sizes = evidence.sizes
+    if sizes.min() == sizes.max():
+        return found
+    seen, model = evidence.size_correlations
+    excess = seen - model
+    unusual = 1 - np.unique(sizes, return_counts=True)[1].max() / sizes.size
+    explained = found or (moving and evidence.coarse)
+    if not explained and sizes.size * unusual**2 > _UNUSUAL and stands_out(excess[2], LEVEL / 3):
+        pattern, effect = ("come in runs", "short") if excess[2] > 0 else ("alternate with small ones", "long")
+        message = (
+            f"batch sizes are correlated ({seen[2]:+.2f} with the next, against {model[2]:+.2f} in the model): large "
+            f"batches {pattern}, so the model's waits will be too {effect}. Compare with the replay"
+        )
+        found.append(Finding("correlation", message))
+    side = int(np.abs(excess[:2]).argmax())
+    if stands_out(excess[side], LEVEL / 2):
+        length, effect = ("long", "long") if excess[side] > 0 else ("short", "short")
+        message = (
+            f"batch sizes depend on the gaps: large batches come {('after', 'before')[side]} {length} gaps (correlation "
+            f"{seen[side]:+.2f}, against {model[side]:+.2f} in the model), so the model's waits will be too {effect}. "
+            "Compare with the replay"
+        )
+        found.append(Finding("size-gap", message))
+    return found
+
+
+def _correlated(evidence: Evidence, figure: str, model: float, excess: float) -> Finding:
+    pattern, effect = ("short gaps come in runs", "short") if excess > 0 else ("short and long gaps alternate", "long")
+    return Finding(
+        "correlation",
+        f"gaps are correlated ({figure}, against {model:+.2f} in the model): {pattern} more than it allows, so its "
+        f"waits will be too {effect}. {remedy(evidence.markov)}",
+    )
