@@ -180,7 +180,7 @@ def test_a_wide_law_near_saturation_stays_geometric():
         ("roots", {"service": stats.uniform(0, 2)}, "no closed form"),
         ("roots", {"buffer": 5}, "buffer is finite"),
         ("roots", {"batching": bq.Batching(3)}, "min is not 0"),
-        ("wiener-hopf", {"batching": bq.Batching(3), "arrivals": bq.Poisson(1, 2)}, "min is not 0"),
+        ("wiener-hopf", {"batching": bq.Batching(3), "arrivals": bq.Poisson(1, 2)}, "server that idles"),
         ("wiener-hopf", {"service": stats.lomax(3)}, "heavy tail"),
     ],
 )

@@ -6,18 +6,31 @@ import numpy as np
 
 from bulkq.numerics.arrays import Floats
 
-_MEMORY, _MOST_STEPS = 8, 60
+_MOST_STEPS = 60
+
+
+class Mixer:
+    """Remembers so many steps. A point may be longer than those before it, which then count as padded with 0."""
+
+    def __init__(self, memory: int) -> None:
+        self._memory, self._past = memory, np.zeros((0, 2, 0))
+
+    def next(self, point: Floats, move: Floats) -> Floats:
+        """The point to try next, given that one step of the iteration adds `move` to `point`."""
+        past = np.pad(self._past[1 - self._memory :], ((0, 0), (0, 0), (0, len(point) - self._past.shape[2])))
+        self._past = np.concatenate((past, [[point + move, move]]))
+        images, moves = np.diff(self._past, axis=0).transpose(1, 0, 2)
+        lengths = np.linalg.norm(moves, axis=1)[:, None] + 1e-300
+        weights = np.linalg.lstsq((moves / lengths).T, move, rcond=1e-8)[0]
+        return np.asarray(point + move - weights @ (images / lengths))
 
 
 def fixed_point(function: Callable[[Floats], Floats], point: Floats, tol: float) -> bool:
     """Call `function` until it moves its argument by at most `tol` in all. Says whether that happened."""
-    images, moves = [], []
+    mixer = Mixer(8)
     for _ in range(_MOST_STEPS):
-        images.append(function(point))
-        moves.append(images[-1] - point)
-        if np.abs(moves[-1]).sum() <= tol:
+        move = function(point) - point
+        if np.abs(move).sum() <= tol:
             return True
-        images, moves = images[-_MEMORY:], moves[-_MEMORY:]
-        weights = np.linalg.lstsq(np.diff(moves, axis=0).T, moves[-1], rcond=1e-8)[0]
-        point = images[-1] - weights @ np.diff(images, axis=0)
+        point = mixer.next(point, move)
     return False

@@ -32,6 +32,13 @@ class Mass:
             values[:, low - base : high - base] = self.values[:, low - self.base : high - self.base]
         return values
 
+    def plus(self, other: "Mass", weight: float = 1.0) -> "Mass":
+        """This and `weight` times the other, on the levels of both."""
+        base, end = min(self.base, other.base), max(self.end, other.end)
+        values = self.window(base, end)
+        values[:, other.base - base : other.end - base] += weight * other.values
+        return Mass(base, values)
+
     def trimmed(self, spare: float) -> "Mass":
         """Without the outer levels that together hold at most `spare`."""
         levels = self.values.sum(axis=0)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +10,8 @@ from bulkq.errors import LimitError
 from bulkq.limits import limit, require
 from bulkq.numerics.arrays import EPS, Floats
 from bulkq.numerics.banded import Elimination
-from bulkq.numerics.chain import HIGH, LOW, OUT, SHIFT, SOURCE, TARGET, Chain, Mass
+from bulkq.numerics.chain import Chain, Mass
+from bulkq.numerics.forecast import Forecast
 from bulkq.numerics.krylov import MOST_VECTORS, CrampedError, leap
 from bulkq.numerics.stepping import Block, Stepper
 
@@ -19,7 +19,6 @@ _CHEAP = 8e6  # Operations that cost less than planning a leap would.
 _SLICE = 4e8  # Operations in one kernel call, so that Ctrl-C is heard.
 _HELD = 4e6  # Numbers in one block.
 _GROWTH = 8.0  # The ratio of times that one leap covers well.
-_SWEEP = 7.0  # How many of its own standard deviations a law may travel in one leap.
 _REMEDY = "ask for an earlier time, loosen tol, or try simulate()"
 
 
@@ -41,75 +40,10 @@ class Evolution:
         self.chain, self.budget, self.exact_tails = chain, budget, exact_tails
         self._settled = None if exact_tails else settled
         self._may_leap = chain.tick is None and not exact_tails and budget > 1e4 * EPS
-        self._longest, self._room, self._failures = math.inf, 1.0, 0
-
-    @cached_property
-    def _walk(self) -> tuple[float, float]:
-        """The drift and the variance of the level for each unit of time, away from any boundary."""
-        chain = self.chain
-        level = chain.edge if chain.endless else chain.edge // 2
-        moves = chain.moves
-        keep = (moves[:, LOW] <= level) & (moves[:, HIGH] > level) & (moves[:, TARGET] != OUT)
-        moves, rates = moves[keep], chain.rates[keep] / (chain.tick or 1.0)
-        live, ends = np.unique(moves[:, [SOURCE, TARGET]], return_inverse=True)
-        (source, target), shifts = ends.reshape(-1, 2).T, moves[:, SHIFT].astype(float)
-        drifts = np.bincount(source, rates * shifts, len(live))
-        if not 1 < len(live) <= 600:
-            count = max(len(live), 1)
-            return float(drifts.sum()) / count, max(float(rates @ shifts**2) / count, 1e-6 * chain.speed)
-        generator = -np.diag(np.bincount(source, rates, len(live)))
-        np.add.at(generator, (source, target), rates)
-        inverse = np.linalg.pinv(1 / len(live) - generator / chain.speed)
-        law = inverse.mean(axis=0)
-        drift = float(law @ drifts)
-        lead = inverse @ (drifts - drift) / chain.speed
-        variance = float((law[source] * rates) @ (shifts + lead[target] - lead[source]) ** 2)
-        return drift, max(variance, 1e-6 * chain.speed)
-
-    def _reach(self, time: float, drift: float) -> float:
-        """How far the level may get in this time, in the direction in which it drifts at `drift`."""
-        variance, depth = self._walk[1], 4 - math.log(self.budget)
-        time = min(time, depth / self.chain.reset) if self.chain.reset else time
-        if drift < 0:
-            time = min(time, depth * variance / (2 * drift**2))
-        return drift * time + math.sqrt(2 * depth * variance * time)
-
-    def _levels(self, mass: Mass, time: float) -> tuple[int, int]:
-        """The levels that the law may visit within this time."""
-        chain, drift = self.chain, self._walk[0]
-        rim = 4 * max(chain.extent) + 32
-        end = max(mass.end, chain.edge if chain.endless else 0) + self._room * (1.1 * self._reach(time, drift) + rim)
-        base = mass.base - self._room * (1.1 * self._reach(time, -drift) + rim)
-        end = end if chain.endless else min(end, max(chain.edge, mass.end))
-        return 0 if chain.reset else int(max(base, 0)), int(end)
-
-    def _growth(self, mass: Mass, time: float) -> float:
-        """By how many levels the window itself widens within this time."""
-        base, end = self._levels(mass, time)
-        spread = math.inf if self.chain.reset else 14 * math.sqrt(self._walk[1] * time)
-        return min(end - base - (mass.end - mass.base), spread)
-
-    def _relaxation(self, mass: Mass) -> float:
-        """About how long the chain takes to forget where it began."""
-        drift, variance = self._walk
-        times = [30 / self.chain.reset if self.chain.reset else math.inf]
-        if not self.chain.endless:
-            times.append(8 * self.chain.edge**2 / variance)
-        if drift < 0 or (drift > 0 and not self.chain.endless):
-            times.append(50 * variance / drift**2 + 2 * (mass.end if drift < 0 else self.chain.edge) / abs(drift))
-        return max(min(times), 200 / self.chain.speed)
-
-    def _travel_time(self, mass: Mass, age: float) -> float:
-        """The longest leap in which a drifting law stays within reach of where it began."""
-        drift, variance = self._walk
-        room = mass.end if drift < 0 else math.inf if self.chain.endless else self.chain.edge - mass.base
-        if not drift or room * abs(drift) < _SWEEP**2 * variance or (drift < 0 and mass.base == 0):
-            return math.inf
-        half = _SWEEP**2 * variance / (2 * drift**2)
-        return half + math.sqrt(half * (half + 2 * age))
+        self._forecast, self._longest, self._failures = Forecast(chain, budget), math.inf, 0
 
     def _leap_cost(self, mass: Mass, time: float) -> float:
-        base, end = self._levels(mass, time)
+        base, end = self._forecast.levels(mass, time)
         below, above, rows = Elimination.shape(self.chain, end)
         states = (end - base) * self.chain.phases
         if 8 * (states * MOST_VECTORS + rows * (below + above)) > limit("memory") or states > limit("states"):
@@ -120,12 +54,12 @@ class Evolution:
     def _foresee(self, stepper: Stepper, mass: Mass, time: float) -> None:
         """Refuse at once what neither route can finish."""
         if self._settled is not None:
-            time = min(time, self._relaxation(mass))
-        growth = self._growth(mass, time)
+            time = min(time, self._forecast.relaxation(mass))
+        growth = self._forecast.growth(mass, time)
         cost = time * self.chain.speed * stepper.cost(mass, growth * 2 / 3)
         if self._may_leap:
             spread = Mass(0, np.empty((0, mass.end - mass.base + int(min(growth, 1e15)))))
-            span = min(self._travel_time(mass, time), time)
+            span = min(self._forecast.travel_time(mass, time), time)
             cost = min(cost, 2 * time / span * self._leap_cost(spread if span < time else mass, span))
         require("this horizon", _REMEDY, operations=cost, states=growth * self.chain.phases)
 
@@ -146,7 +80,9 @@ class Evolution:
                     yield from _repeated(rest[0], len(times) - done, error + rest[1])
                     return
                 stop = self._next_stop(mass, times[done:], now, age)
-                stepping = (stop - now) * chain.speed * stepper.cost(mass, self._growth(mass, stop - now) * 2 / 3)
+                stepping = (
+                    (stop - now) * chain.speed * stepper.cost(mass, self._forecast.growth(mass, stop - now) * 2 / 3)
+                )
                 if self._may_leap and self._leap_cost(mass, stop - now) < stepping:
                     wanted, gaps = _gaps(times[done:], now, stop)
                     block = self._leap(mass, gaps, max(self.budget - error, 0) / (4 + count / 2))
@@ -176,7 +112,7 @@ class Evolution:
         """Where the chain ends up, and how near it is now; it can only get nearer. None while it is early."""
         if not self.chain.closed and not self.exact_tails:
             return Mass(0, np.zeros((self.chain.phases, 1))), float(mass.values.sum())
-        early = min(age, 4 * remaining) < self._relaxation(Mass(0, np.empty((0, 0)))) / 2
+        early = min(age, 4 * remaining) < self._forecast.relaxation(Mass(0, np.empty((0, 0)))) / 2
         # The relaxation time is a guess, and leaps fail when they are far longer than the true one.
         if self._settled is None or (early and not self._failures):
             return None
@@ -192,21 +128,21 @@ class Evolution:
         stop = float(times[-1])
         ahead = times[times > now]
         nearest = float(ahead[0]) if len(ahead) else stop
-        calm = self._relaxation(mass) if self.chain.closed else math.inf
+        calm = self._forecast.relaxation(mass) if self.chain.closed else math.inf
         most = min(_GROWTH * (nearest + age), max(_GROWTH * (now + age), calm)) - age
         if not self.chain.closed:
-            most = min(most, max(_GROWTH**2 * (now + age), self._relaxation(mass)) - age)
+            most = min(most, max(_GROWTH**2 * (now + age), self._forecast.relaxation(mass)) - age)
         while stop > most and (stop + age) / _GROWTH - age > now:
             stop = (stop + age) / _GROWTH - age
         if self._may_leap:
-            stop = min(stop, now + min(self._travel_time(mass, now + age), self._longest))
+            stop = min(stop, now + min(self._forecast.travel_time(mass, now + age), self._longest))
         return stop if self.chain.tick is None else math.ceil(stop / self.chain.tick - 1e-9) * self.chain.tick
 
     def _leap(self, mass: Mass, gaps: Floats, budget: float) -> Block | None:
         try:
-            block = leap(self.chain, mass, gaps, *self._levels(mass, float(gaps[-1])), budget)
+            block = leap(self.chain, mass, gaps, *self._forecast.levels(mass, float(gaps[-1])), budget)
         except CrampedError:
-            self._room *= 1.6
+            self._forecast.room *= 1.6
             return None
         except (LimitError, np.linalg.LinAlgError):
             block, self._failures = None, 99
@@ -225,10 +161,10 @@ class Evolution:
             ticks = (stop - now) * speed
             base, end = stepper.levels(mass, ticks, stepper.rise(ticks), math.inf)
         else:
-            cost = stepper.cost(mass, self._growth(mass, min(stop - now, 2e4 / speed)))
+            cost = stepper.cost(mass, self._forecast.growth(mass, min(stop - now, 2e4 / speed)))
             ticks = min(max(math.ceil(_SLICE / cost), 1), 5e4)
             stop = min(stop, now + ticks * (tick or 1 / speed))
-            base, end = self._levels(mass, stop - now + 8 * math.sqrt(ticks) / speed)
+            base, end = self._forecast.levels(mass, stop - now + 8 * math.sqrt(ticks) / speed)
             base, end = stepper.levels(mass, ticks, end - mass.end, mass.base - base)
         most = max(int(_HELD / (self.chain.phases * (end - base))), 1)
         wanted, gaps = _gaps(times[:most], now, min(stop, float(times[:most][-1])))

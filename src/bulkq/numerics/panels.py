@@ -26,6 +26,11 @@ def series(values: Floats) -> Floats:
     return _inverse() @ values
 
 
+def areas() -> Floats:
+    """The mean of each polynomial over the stretch."""
+    return np.array([0.0 if order % 2 else 1 / (1 - order**2) for order in range(DEGREE + 1)])
+
+
 def roughness(coefficients: Floats) -> float:
     """About the error of the series; for a vector of functions, the sum of their errors."""
     return float(np.abs(coefficients[-4:]).sum())

@@ -43,15 +43,22 @@ def _points(given: Any, field: str) -> tuple[Floats, bool]:
     return checks.array([given] if single else given, field, 1), single
 
 
-def steady(queue: Queue, *, method: str = "auto", tol: float | None = None) -> Result:
+def steady(queue: Queue, *, times: Any = None, method: str = "auto", tol: float | None = None) -> Result:
     """The queue in the long run.
 
     Time averages: `number` in the system, `waiting`, `utilization` and `throughput`. For a random admitted
     customer: `wait` until service starts, and `sojourn`. Also `batch_wait` (the first of a batch), `loss` (the
     share of customers refused), `served_batch`, and `at_service_start` (the number waiting just before one).
+
+    Under a periodic `Schedule` these are averages over its long-run cycle. With `times`, the answer has the fields of
+    `transient` at those times of the cycle.
     """
     ask = _ask(queue, tol)
     queue.require_stable()
+    if times is not None:
+        if not (queue.schedule and queue.schedule.period):
+            raise ModelError("the long run changes over time only under a periodic Schedule: leave out times")
+        return _along("transient", queue, replace(ask, in_cycle=True), method, "times", *_points(times, "times"))
     return answer("steady", queue, ask, method)
 
 

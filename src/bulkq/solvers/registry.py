@@ -43,6 +43,7 @@ class Ask:
     elapsed: float = 0.0
     level: int = 0
     within: float = 0.01
+    in_cycle: bool = False  # The times are those of the long-run cycle of a schedule.
 
     @property
     def count_tol(self) -> float:
@@ -51,6 +52,13 @@ class Ask:
     def duration_tol(self, queue: Queue) -> float:
         smooth = all(law.phase_type is not None for law in queue.laws) and not has_oldest_timer(queue)
         return self.tol or (1e-8 if smooth else 1e-5)
+
+
+def once_only(queue: Queue) -> str | None:
+    """The obstacle to a long run that a schedule with no period is."""
+    if queue.schedule and not queue.schedule.period:
+        return "the schedule of arrival rates does not repeat: give it a period, or follow it with transient()"
+    return None
 
 
 def has_oldest_timer(queue: Queue) -> bool:

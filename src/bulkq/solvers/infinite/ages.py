@@ -27,17 +27,21 @@ class Cohorts:
 
 
 class Past:
-    """The arrivals before `time`: batches came at `rates[i]` between the ages `edges[i]` and `edges[i + 1]`."""
+    """The arrivals before `time`: batches came at `rates[i]` between the ages `edges[i]` and `edges[i + 1]`.
 
-    def __init__(self, queue: Queue, survival: Survival, time: float) -> None:
+    With `in_cycle`, a periodic schedule has been running for ever before time 0.
+    """
+
+    def __init__(self, queue: Queue, survival: Survival, time: float, in_cycle: bool = False) -> None:
         self.survival, self.steady = survival, time == math.inf
-        oldest, schedule = min(time, survival.horizon), queue.schedule
+        oldest, schedule = survival.horizon if in_cycle else min(time, survival.horizon), queue.schedule
         self.edges, self.rates = np.array([0.0, oldest]), np.array([queue.arrivals.batch_rate])
         if schedule and oldest:
             count = len(schedule.rates) * (oldest / schedule.period + 1 if schedule.period else 1)
             require("following the schedule this long", "ask for an earlier time", operations=1e6 * count)
             if schedule.period:  # Whole periods before the oldest batch change nothing, and would cost digits.
-                time = min(time, time % schedule.period + schedule.period * math.ceil(oldest / schedule.period))
+                folded = time % schedule.period + schedule.period * math.ceil(oldest / schedule.period)
+                time = folded if in_cycle else min(time, folded)
             else:
                 time = min(time, max(schedule.rates) + oldest)
             starts, _, rates = np.array(list(schedule.pieces(max(time - oldest, 0.0), time)))[::-1].T

@@ -14,6 +14,7 @@ from bulkq.results.distribution import Distribution, Stack
 from bulkq.results.given import Instant, LawDuration
 from bulkq.solvers.infinite.ages import Past
 from bulkq.solvers.infinite.closed import closed_form
+from bulkq.solvers.infinite.cycle import cycle_average
 from bulkq.solvers.infinite.number import convolved, falling_moment, number, short_pmf, survivors
 from bulkq.solvers.infinite.slotted import slotted_number
 from bulkq.solvers.infinite.survival import Survival
@@ -50,6 +51,8 @@ def steady(queue: Queue, ask: Ask, *, closed: bool = False) -> Solution:
         present = closed_form(queue, ask.count_tol)
     elif isinstance(queue.arrivals, Bernoulli):
         present = slotted_number(queue)
+    elif queue.schedule:
+        present = cycle_average(queue, ask.count_tol)
     else:
         present = number(Past(queue, Survival(law), math.inf), sizes, short_pmf(sizes), ask.count_tol, None)
     makers: Makers = {
@@ -78,7 +81,7 @@ def transient(queue: Queue, ask: Ask) -> Solution:
     def law_at(age: float) -> Distribution:
         left = survivors(ask.initial, *survival.at(np.array([age]))) if initial else None
         if not slot:
-            return number(Past(queue, survival, age), sizes, pmf, ask.count_tol, left)
+            return number(Past(queue, survival, age, ask.in_cycle), sizes, pmf, ask.count_tol, left)
         arrived = slotted_number(queue, float(np.floor(age / slot)))
         return arrived if left is None else convolved(arrived, left)
 
@@ -94,7 +97,7 @@ def transient(queue: Queue, ask: Ask) -> Solution:
         if slot:
             gone, later = survival.at(ages)[1], survival.at(ages + slot)[1]
             return queue.arrivals.customer_rate * gone + initial * (later - gone) / slot
-        rates = sizes.mean * np.array([Past(queue, survival, time).departures() for time in times])
+        rates = sizes.mean * np.array([Past(queue, survival, time, ask.in_cycle).departures() for time in times])
         return rates + initial * survival.law.pdf(times) if initial and survival.continuous else rates
 
     makers: Makers = {

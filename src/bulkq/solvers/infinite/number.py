@@ -152,30 +152,35 @@ def _far_clumps(past: Past, sizes: Sizes, count: int, pmf: Floats, budget: float
     return far, past.held * (rest + unseen) + dropped + rule.error * abs(far.sum())
 
 
-def number(past: Past, sizes: Sizes, pmf: Floats | None, tol: float, extra: Counts | None) -> Counts | GrowingCounts:
-    """The law of the number left from `past` arrivals, plus an `extra` count. `pmf` is the `short_pmf` of the sizes."""
+def _cohorts(past: Past, largest: int, tol: float) -> tuple[Cohorts, float]:
+    """A rule over the ages for batches up to `largest`, and the depth to which it follows binomial laws."""
     tolerance = min(1e-12, max(tol / (50 * math.sqrt(past.held + 1)), 4 * EPS))
     cut = _SHALLOW if past.steady and past.survival.continuous else CUT
-
-    def cohorts(largest: int) -> Cohorts:
-        return past.cohorts(_probes(largest, cut) if smooth else lambda stay, leave: stay, largest, tolerance)
-
     smooth = past.survival.continuous or past.survival.long
+    return past.cohorts(_probes(largest, cut) if smooth else lambda stay, leave: stay, largest, tolerance), cut
+
+
+def short_clumps(past: Past, pmf: Floats, tol: float) -> tuple[Floats, float]:
+    """The clumps left of batches whose size has this `pmf`, and their relative error."""
+    rule, cut = _cohorts(past, len(pmf) - 1, tol)
+    clumps = np.maximum(thinned(rule.stay, rule.leave, rule.batches, pmf, cut), 0.0)
+    return clumps, rule.error + EPS * (4 + math.sqrt(len(pmf)))
+
+
+def number(past: Past, sizes: Sizes, pmf: Floats | None, tol: float, extra: Counts | None) -> Counts | GrowingCounts:
+    """The law of the number left from `past` arrivals, plus an `extra` count. `pmf` is the `short_pmf` of the sizes."""
     if pmf is not None or not past.batches:
-        pmf = np.ones(1) if pmf is None else pmf
-        rule = cohorts(len(pmf) - 1)
-        clumps = np.maximum(thinned(rule.stay, rule.leave, rule.batches, pmf, cut), 0.0)
-        law = total_law(clumps, rule.error + EPS * (4 + math.sqrt(len(pmf))))
+        law = total_law(*short_clumps(past, np.ones(1) if pmf is None else pmf, tol))
         return law if extra is None else convolved(law, extra)
 
     def head(count: int) -> tuple[Floats, float, float, float]:
-        pmf, rule = sizes.pmf(2 * count), cohorts(2 * count)
+        pmf, (rule, cut) = sizes.pmf(2 * count), _cohorts(past, 2 * count, tol)
         clumps = thinned(rule.stay, rule.leave, rule.batches, pmf, cut)
         far, slack = _far_clumps(past, sizes, count, pmf, tol / 1000)
         return np.maximum(clumps[:count] + far[:count], 0), float(clumps[count:].sum() + far[count]), rule.error, slack
 
     def factorial(order: int) -> float:
-        rule = cohorts(max(order, 8))
+        rule = _cohorts(past, max(order, 8), tol)[0]
         return falling_moment(sizes, order) * float(rule.batches @ rule.stay**order)
 
     return growing_law(head, factorial, tol, extra)

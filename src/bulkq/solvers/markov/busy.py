@@ -28,7 +28,7 @@ def opening(system: System) -> Mass:
     rising = (moves[:, LOW] == 0) & (moves[:, SHIFT] > 0)
     empty = system.start({0: 1.0}).values[:, 0]
     if system.modes > 1 or not queue.rule.min:
-        steady = Stationary(system).law.values[0] if queue.stable and queue.arrivals.batch_rate else np.zeros(1)
+        steady = Stationary.of(system).law.values[0] if queue.stable and queue.arrivals.batch_rate else np.zeros(1)
         if steady.any():
             empty = steady / steady.sum()
         else:

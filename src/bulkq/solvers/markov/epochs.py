@@ -16,8 +16,8 @@ from bulkq.numerics.banded import Elimination
 from bulkq.numerics.chain import ENDLESS, HIGH, LOW, OUT, SHIFT, Chain, Mass
 from bulkq.numerics.falling import Occupancy, push, trim
 from bulkq.numerics.stepping import Block
-from bulkq.solvers.markov.course import settled
 from bulkq.solvers.markov.escape import Escape
+from bulkq.solvers.markov.following import settled
 from bulkq.solvers.markov.system import Rows, System, joined
 from bulkq.solvers.markov.walk import Walk
 

@@ -43,7 +43,7 @@ def _normalised(stationary: Stationary, rates: Floats, field: str, decay: float 
     if not total:
         raise UnsupportedError(f"no service starts in the long run, so there is no {field}: ask for transient()")
     # Elimination keeps the relative accuracy of rare states, so a small total does not magnify the error.
-    kind = "bound" if stationary.bounded else "estimate"
+    kind = stationary.error_kind
     bounded = stationary.bounded or field == "served_batch"
     return Counts(rates / total, 2 * law.error + 8 * EPS, kind, decay=decay, period=law.period, bounded=bounded)
 
@@ -89,7 +89,7 @@ def at_service_start(stationary: Stationary) -> Counts:
     rates[: queue.rule.min] = 0.0
     if queue.rule.min == 0:
         rates[0] += queue.catastrophe_rate
-    _started_by_arrivals(system, law.values, rates)
+    _started_by_arrivals(system, stationary.seen.values, rates)
     # The last counts lack what the geometric tail would add to them.
     complete = levels if law.decay is None else levels - int(serving.max())
     return _normalised(stationary, rates[:complete], "at_service_start", law.decay)

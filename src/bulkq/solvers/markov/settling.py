@@ -19,7 +19,7 @@ from bulkq.numerics.arrays import Floats
 from bulkq.numerics.chain import Chain, Mass
 from bulkq.numerics.evolve import Evolution
 from bulkq.solvers.markov import scope
-from bulkq.solvers.markov.course import settled
+from bulkq.solvers.markov.following import settled
 from bulkq.solvers.markov.passage import FALLING_TAIL, lap
 
 _AFFORDABLE = 3e8  # Operations worth spending on stepping, whose error can be made smaller than a leap's.

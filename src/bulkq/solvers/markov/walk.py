@@ -24,7 +24,7 @@ from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import EPS, Floats, tail_sums
 from bulkq.numerics.chain import Mass
 from bulkq.numerics.stepping import Block
-from bulkq.solvers.markov.course import settled
+from bulkq.solvers.markov.following import settled
 from bulkq.solvers.markov.system import System
 
 Complexes = NDArray[np.complex128]

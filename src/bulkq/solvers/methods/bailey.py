@@ -20,7 +20,7 @@ def _shape_obstacle(queue: Queue) -> str | None:
     """What keeps the number waiting as services end from being a reflected random walk."""
     obstacles = {
         # Single arrivals never overshoot `min`, so an idle spell leaves nobody behind, just as an empty service does.
-        "batching min is not 0 and customers arrive in batches": queue.rule.min and queue.arrivals.sizes.largest > 1,
+        "batches arrive at a server that idles": queue.rule.min and queue.arrivals.sizes.largest > 1,
         'the timer is "oldest"': has_oldest_timer(queue),
         "there are several servers": queue.servers != 1,
         "customers join a service in progress": queue.rule.join,

@@ -5,7 +5,7 @@ from functools import partial
 
 from bulkq.model.arrivals import Bernoulli, Poisson
 from bulkq.model.queue import Queue
-from bulkq.solvers.registry import FIELDS, Ask, Method, Solution
+from bulkq.solvers.registry import FIELDS, Ask, Method, Solution, once_only
 
 
 def _obstacle(queue: Queue, ask: Ask, kinds: tuple[type, ...] = (Poisson, Bernoulli)) -> str | None:
@@ -20,14 +20,15 @@ def _obstacle(queue: Queue, ask: Ask, kinds: tuple[type, ...] = (Poisson, Bernou
     return None
 
 
-def _steady_obstacle(queue: Queue, ask: Ask, kinds: tuple[type, ...] = (Poisson, Bernoulli)) -> str | None:
-    changing = "the arrival rate follows a schedule, which transient() can follow" if queue.schedule else None
-    return _obstacle(queue, ask, kinds) or changing
+def _steady_obstacle(queue: Queue, ask: Ask) -> str | None:
+    return _obstacle(queue, ask) or once_only(queue)
 
 
 def _closed_obstacle(queue: Queue, ask: Ask) -> str | None:
-    if obstacle := _steady_obstacle(queue, ask, (Poisson,)):
+    if obstacle := _obstacle(queue, ask, (Poisson,)):
         return obstacle
+    if queue.schedule:
+        return "the arrival rate follows a schedule"
     if queue.arrivals.sizes.largest == 1 or ((phases := queue.law().phase_type) and len(phases[0]) == 1):
         return None
     return "the closed forms need single arrivals or exponential service"

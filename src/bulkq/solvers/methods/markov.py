@@ -1,6 +1,6 @@
 """The Markov engine's answers to `steady`, `transient` and `at_arrival`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 
 import numpy as np
@@ -10,15 +10,17 @@ from bulkq.model.arrivals import Bernoulli
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.chain import Mass
+from bulkq.numerics.stepping import Block
 from bulkq.results.distribution import Stack
 from bulkq.results.durations import Duration
 from bulkq.solvers.markov import scope, services
 from bulkq.solvers.markov.aged import aged_start
-from bulkq.solvers.markov.course import Course, follow
+from bulkq.solvers.markov.course import Course
 from bulkq.solvers.markov.epochs import eagerness, found
+from bulkq.solvers.markov.following import Timetable, follow
 from bulkq.solvers.markov.long_run import Stationary
 from bulkq.solvers.markov.waits import Found, Line
-from bulkq.solvers.registry import FIELDS, Ask, Makers, Method, Solution
+from bulkq.solvers.registry import FIELDS, Ask, Makers, Method, Solution, once_only
 
 _AVERAGES = ("number", "waiting", "utilization", "throughput", "loss")
 _WAITS = ("wait", "batch_wait")
@@ -45,18 +47,20 @@ def _within(duration: Duration, name: str, tolerance: float) -> Duration:
 
 
 def _steady_obstacle(queue: Queue, ask: Ask) -> str | None:
-    return (
-        "the arrival rate follows a schedule, which transient() can follow" if queue.schedule else scope.obstacle(queue)
-    )
+    return once_only(queue) or scope.obstacle(queue)
 
 
 def _steady(queue: Queue, ask: Ask) -> Solution:
-    system = scope.system(queue)
-    stationary = Stationary(system)
-    kind = "bound" if stationary.bounded else "estimate"
+    if queue.schedule:
+        system = scope.system(queue, ask.count_tol * 1e-12)
+        stationary = Timetable(system, system.start({0: 1.0})).long_run(ask.count_tol)
+    else:
+        system = scope.system(queue)
+        stationary = Stationary.of(system)
+    kind = stationary.error_kind
 
     def duration(name: str) -> Duration:
-        law = Found.in_the_long_run(system, stationary.law, kind)
+        law = Found.in_the_long_run(system, stationary.seen, kind)
         return _within(Line(system).duration(law, name), name, ask.duration_tol(queue))
 
     makers: Makers = {name: getattr(stationary, name) for name in _AVERAGES}
@@ -96,9 +100,16 @@ def _transient(queue: Queue, ask: Ask) -> Solution:
 
     @cache
     def course_within(budget: float) -> Course:
-        cut = budget / (1e3 * (peak * ask.axis[-1] + 1))  # So that a batch past the cut hardly ever comes.
-        system = scope.system(queue, cut)
-        blocks = partial(follow, system, system.start(ask.initial), ask.axis, budget, exact_tails=ask.tail is not None)
+        batches = 1e9 if ask.in_cycle else peak * ask.axis[-1] + 1
+        system = scope.system(queue, budget / (1e3 * batches))  # So that a batch past the cut hardly ever comes.
+        start = system.start(ask.initial)
+
+        def blocks() -> Iterator[Block]:
+            if not ask.in_cycle:
+                return follow(system, start, ask.axis, budget, exact_tails=ask.tail is not None)
+            timetable = Timetable(system, start)
+            return timetable.around(timetable.cycle(2 * budget), ask.axis, budget)
+
         return Course(system, blocks, ask.axis, "time", budget / 1e3)
 
     budget = min(ask.count_tol / 4, 1e-7 * (ask.tail or 1.0))
@@ -120,7 +131,7 @@ def _arrival_obstacle(queue: Queue, ask: Ask) -> str | None:
         return "arrivals are Bernoulli"
     if not queue.schedule and not queue.arrivals.batch_rate and ask.axis[-1]:
         return "the arrival rate is 0, so no batch follows batch 0"
-    return _steady_obstacle(queue, ask)
+    return "the arrival rate follows a schedule" if queue.schedule else scope.obstacle(queue)
 
 
 def _at_arrival(queue: Queue, ask: Ask) -> Solution:

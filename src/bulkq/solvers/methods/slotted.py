@@ -33,7 +33,7 @@ def _steady(queue: Queue, ask: Ask) -> Solution:
     from bulkq.solvers.markov.marks import Marks
 
     system = Slotted(queue)
-    stationary = Stationary(system)
+    stationary = Stationary.of(system)
     law, bounded = stationary.law, stationary.bounded
     # Starts are read this far into a geometric tail, so that they are geometric too.
     known = len(law.values) + len(system.streams[0].pmf) + law.period

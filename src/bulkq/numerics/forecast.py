@@ -1,0 +1,82 @@
+"""Where the law of a chain will be and when it will settle, judged by treating its level as a Brownian motion."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from bulkq.numerics.chain import HIGH, LOW, OUT, SHIFT, SOURCE, TARGET, Chain, Mass
+
+_SWEEP = 7.0  # How many of its own standard deviations a law may travel in one leap.
+
+
+class Forecast:
+    """Guesses that hold for all but `budget` of the mass. `room` widens them, once they have proved too narrow."""
+
+    def __init__(self, chain: Chain, budget: float) -> None:
+        self.chain, self.budget, self.room = chain, budget, 1.0
+
+    @cached_property
+    def walk(self) -> tuple[float, float]:
+        """The drift and the variance of the level for each unit of time, away from any boundary."""
+        chain = self.chain
+        level = chain.edge if chain.endless else chain.edge // 2
+        moves = chain.moves
+        keep = (moves[:, LOW] <= level) & (moves[:, HIGH] > level) & (moves[:, TARGET] != OUT)
+        moves, rates = moves[keep], chain.rates[keep] / (chain.tick or 1.0)
+        live, ends = np.unique(moves[:, [SOURCE, TARGET]], return_inverse=True)
+        (source, target), shifts = ends.reshape(-1, 2).T, moves[:, SHIFT].astype(float)
+        drifts = np.bincount(source, rates * shifts, len(live))
+        if not 1 < len(live) <= 600:
+            count = max(len(live), 1)
+            return float(drifts.sum()) / count, max(float(rates @ shifts**2) / count, 1e-6 * chain.speed)
+        generator = -np.diag(np.bincount(source, rates, len(live)))
+        np.add.at(generator, (source, target), rates)
+        inverse = np.linalg.pinv(1 / len(live) - generator / chain.speed)
+        law = inverse.mean(axis=0)
+        drift = float(law @ drifts)
+        lead = inverse @ (drifts - drift) / chain.speed
+        variance = float((law[source] * rates) @ (shifts + lead[target] - lead[source]) ** 2)
+        return drift, max(variance, 1e-6 * chain.speed)
+
+    def reach(self, time: float, drift: float) -> float:
+        """How far the level may get in this time, in the direction in which it drifts at `drift`."""
+        variance, depth = self.walk[1], 4 - math.log(self.budget)
+        time = min(time, depth / self.chain.reset) if self.chain.reset else time
+        if drift < 0:
+            time = min(time, depth * variance / (2 * drift**2))
+        return drift * time + math.sqrt(2 * depth * variance * time)
+
+    def levels(self, mass: Mass, time: float) -> tuple[int, int]:
+        """The levels that the law may visit within this time."""
+        chain, drift = self.chain, self.walk[0]
+        rim = 4 * max(chain.extent) + 32
+        end = max(mass.end, chain.edge if chain.endless else 0) + self.room * (1.1 * self.reach(time, drift) + rim)
+        base = mass.base - self.room * (1.1 * self.reach(time, -drift) + rim)
+        end = end if chain.endless else min(end, max(chain.edge, mass.end))
+        return 0 if chain.reset else int(max(base, 0)), int(end)
+
+    def growth(self, mass: Mass, time: float) -> float:
+        """By how many levels the window itself widens within this time."""
+        base, end = self.levels(mass, time)
+        spread = math.inf if self.chain.reset else 14 * math.sqrt(self.walk[1] * time)
+        return min(end - base - (mass.end - mass.base), spread)
+
+    def relaxation(self, mass: Mass) -> float:
+        """About how long the chain takes to forget where it began."""
+        drift, variance = self.walk
+        times = [30 / self.chain.reset if self.chain.reset else math.inf]
+        if not self.chain.endless:
+            times.append(8 * self.chain.edge**2 / variance)
+        if drift < 0 or (drift > 0 and not self.chain.endless):
+            times.append(50 * variance / drift**2 + 2 * (mass.end if drift < 0 else self.chain.edge) / abs(drift))
+        return max(min(times), 200 / self.chain.speed)
+
+    def travel_time(self, mass: Mass, age: float) -> float:
+        """The longest leap in which a drifting law stays within reach of where it began."""
+        drift, variance = self.walk
+        room = mass.end if drift < 0 else math.inf if self.chain.endless else self.chain.edge - mass.base
+        if not drift or room * abs(drift) < _SWEEP**2 * variance or (drift < 0 and mass.base == 0):
+            return math.inf
+        half = _SWEEP**2 * variance / (2 * drift**2)
+        return half + math.sqrt(half * (half + 2 * age))

@@ -1,0 +1,115 @@
+"""A chain whose moves change from stretch to stretch: its course, and the cycle that repeating them leads to."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from bulkq import progress
+from bulkq.errors import LimitError
+from bulkq.numerics.anderson import Mixer
+from bulkq.numerics.arrays import EPS, Floats
+from bulkq.numerics.chain import Chain, Mass
+from bulkq.numerics.evolve import Evolution
+from bulkq.numerics.forecast import Forecast
+from bulkq.numerics.krylov import Resolvent
+from bulkq.numerics.panels import NODES, areas, roughness, series
+from bulkq.numerics.stepping import Block
+
+_MOST_ROUNDS = 300
+_FINEST = 2.0  # In the square root of the ticks of its clock, no law has a feature that a panel this wide misses.
+
+
+class Traveller:
+    """A law on its way through stretches of time, with the error that it has gathered."""
+
+    def __init__(self, mass: Mass, error: float = 0.0, kind: str = "bound") -> None:
+        self.mass, self.error, self.kind = mass, error, kind
+
+    def cross(self, evolution: Evolution, length: float, times: Floats) -> Iterator[Block]:
+        """Go on for this long, and give the law at each of these ascending times from now."""
+        wanted = len(times)
+        for block in evolution.run(self.mass, np.append(times, length)):
+            self.kind = "estimate" if block.error_kind == "estimate" else self.kind
+            if shown := min(wanted, len(block.values)):
+                yield replace(block, values=block.values[:shown], error=self.error + block.error, error_kind=self.kind)
+            wanted -= shown
+        spare = evolution.budget / 1024
+        self.mass, self.error = block.mass(-1).trimmed(spare), self.error + block.error + spare
+
+    def skip(self, stretches: Iterable[tuple[Evolution, float]]) -> "Traveller":
+        """Cross these stretches without a look at the law on the way."""
+        for evolution, length in stretches:
+            list(self.cross(evolution, length, np.zeros(0)))
+        return self
+
+
+def cycle_start(
+    stretches: Callable[[float], list[tuple[Evolution, float]]], average: Chain, guess: Mass, budget: float
+) -> Traveller:
+    """The law that one round leaves unchanged. `stretches(budget)` gives a round, and `average` its mean rates.
+
+    A round damps the quick ways in which a law can be wrong. The slow ones hardly feel the cycle, so the
+    resolvent of the average chain corrects them, and Anderson's mixing deals with what lies between.
+    """
+    period = sum(length for _, length in stretches(budget))
+    slowest = Forecast(average, budget).relaxation(guess)
+    gain = 1 + slowest / (10 * period)  # For how many rounds an error lingers.
+    laps, mixer, mass = stretches(budget / (2 * gain)), Mixer(40), guess
+    end, best, stalled = 0, math.inf, 0
+    for _ in range(_MOST_ROUNDS):
+        after = Traveller(mass).skip(laps)
+        if max(mass.end, after.mass.end) > end:
+            end = max(mass.end, after.mass.end) * 5 // 4
+            resolvent = Resolvent(average, 1 / slowest, 0, end)
+        before = mass.window(0, end).T.ravel()
+        move = after.mass.window(0, end).T.ravel() - before
+        move -= move.sum() * before
+        move += resolvent.apply(move / period)
+        size, noise = float(np.abs(move).sum()), gain * min(after.error, budget / (2 * gain) + 4 * EPS)
+        stalled, best = (0, size) if size < 0.9 * best else (stalled + 1, best)
+        if size <= budget / 16 or (stalled > 3 and size <= noise):
+            return Traveller(after.mass, 2 * size + max(noise, after.error), "estimate")
+        values = np.maximum(mixer.next(before, move), 0.0).reshape(end, -1).T
+        mass = Mass(0, values / values.sum()).trimmed(budget / (1e3 * gain))
+        progress.report("finding the long-run cycle", min(math.log(min(best, 1.0)) / math.log(budget / 16), 1.0))
+    raise LimitError(f"the long-run cycle is found only to within {best:.1e}: pass a larger tol, or try simulate()")
+
+
+def time_average(traveller: Traveller, evolution: Evolution, length: float) -> tuple[Mass, float]:
+    """Cross a stretch, and give the mean of the law over it with its error.
+
+    The law is a polynomial on panels that widen as its start is forgotten. They are halved until that is true.
+    """
+    root = math.sqrt(length * evolution.chain.speed)
+    start, ratio = (traveller.mass, traveller.error, traveller.kind), 2.0
+    while True:
+        marks = [0.0]
+        while marks[-1] < root or len(marks) == 1:
+            marks.append(max(marks[-1] * ratio, marks[-1] + _FINEST))
+        edges = length * (np.array(marks) / marks[-1]) ** 2
+        times = np.minimum(np.maximum.accumulate((edges[:-1, None] + np.outer(np.diff(edges), NODES)).ravel()), length)
+        traveller.mass, traveller.error, traveller.kind = start
+        total, rough = Mass(0, np.zeros((evolution.chain.phases, 0))), 0.0
+        panels = _panels(traveller.cross(evolution, length, times))
+        for share, (base, values) in zip(np.diff(edges) / length, panels, strict=True):
+            terms = series(values.reshape(len(NODES), -1))
+            total = total.plus(Mass(base, share * (areas() @ terms).reshape(values.shape[1:])))
+            # The integral feels only the even terms past the last, and each over its degree squared.
+            rough += share * roughness(terms) / len(NODES)
+        if rough <= max(evolution.budget, traveller.error) or root * (ratio - 1) <= _FINEST:
+            return Mass(total.base, np.maximum(total.values, 0.0)), traveller.error + rough
+        ratio = math.sqrt(ratio)
+
+
+def _panels(blocks: Iterable[Block]) -> Iterator[tuple[int, Floats]]:
+    """The laws regrouped by panel, each group on the same levels."""
+    held: list[Mass] = []
+    for block in blocks:
+        for index in range(len(block.values)):
+            held.append(block.mass(index))
+            if len(held) == len(NODES):
+                base, end = min(mass.base for mass in held), max(mass.end for mass in held)
+                yield base, np.array([mass.window(base, end) for mass in held])
+                held = []
