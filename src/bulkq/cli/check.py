@@ -6,12 +6,14 @@ from typing import Annotated, Any
 
 import typer
 
+import bulkq as bq
 from bulkq.cli import values
+from bulkq.cli.asked import asked_times
 from bulkq.cli.model_flags import ModelFlags, flag, has_unit
 from bulkq.cli.output_flags import OutputFlags
-from bulkq.cli.solve import _times
+from bulkq.cli.subject import subject_of
 from bulkq.cli.terminal import complain, showing_progress
-from bulkq.errors import ModelError, UnstableError, UnsupportedError
+from bulkq.errors import LimitError, ModelError, UnstableError, UnsupportedError
 
 _VERDICTS = {True: "yes", False: "NO", None: ""}
 
@@ -35,8 +37,9 @@ def check(
       bulkq check model.toml --initial 20 --at 5,60 --json
     """
     from bulkq.planning.check import check as compare
+    from bulkq.report.summary import Report
 
-    times = _times(None, None, at)
+    times = asked_times(None, None, at)
     if times and customers is not None:
         raise ModelError("--customers is the length of one long run: with --at, give --replications")
     if not times and (initial is not None or replications is not None):
@@ -45,12 +48,19 @@ def check(
     length = {name: values.whole(text, f"--{name}") for name, text in given.items() if text is not None}
     start = 0 if initial is None else values.counts(initial, "--initial")
     with showing_progress():
-        queue = model.queue()
+        subject = subject_of(model, ["transient" if times else "steady"])
+        report = Report(subject.queue, model.in_seconds or has_unit(None, at), [], list(subject.notes), subject.fit)
         try:
-            comparison = compare(queue, times or None, start, seed, **length)
+            comparison = compare(subject.queue, times or None, start, seed, **length)
         except UnstableError as error:
             raise UnstableError(str(error).replace("transient()", "--at TIMES")) from None
-    print(_rendered(comparison, queue, output.style, model.in_seconds or has_unit(None, at)))
+        if subject.fit is not None:
+            report.add_replay(subject.replay(_steady(subject.queue)))
+    print(_rendered(comparison, report, output.style))
+    for note in report.notes if output.style == "csv" else ():
+        complain("note", note)
+    if report.replay and report.replay.warning:
+        complain("warning", report.replay.warning)
     for warning in comparison.warnings:
         complain("warning", warning.replace("raise customers", "raise --customers"))
     if comparison.agrees is None:
@@ -59,37 +69,61 @@ def check(
         raise typer.Exit(1)
 
 
-def _rendered(comparison: Any, queue: Any, style: str, in_seconds: bool) -> str:
-    from bulkq.report import formats, tables, words
+def _steady(queue: Any) -> Any:
+    try:
+        return bq.steady(queue)
+    except (LimitError, UnstableError, UnsupportedError):
+        return None
 
-    records, description = [asdict(row) for row in comparison.rows], words.describe(queue, in_seconds)
+
+def _rendered(comparison: Any, report: Any, style: str) -> str:
+    from bulkq.report import beside, formats, words
+    from bulkq.report.layout import pairs
+
+    records, description, in_seconds = [asdict(row) for row in comparison.rows], report.description(), report.in_seconds
     if style == "csv":
-        return formats.csv_text([record | {"seed": comparison.seed} for record in records])
+        return formats.csv_text(
+            [record | {"seed": comparison.seed} for record in records] + _replay_rows(report.replay)
+        )
     if style == "json":
         head = {"format": 1, "description": description, "agrees": comparison.agrees, "seed": comparison.seed}
-        return formats.json_text(head | {"rows": records, "notes": list(comparison.warnings)})
-    blocks = [tables.pairs(description)]
+        notes = [*comparison.warnings, *report.notes]
+        return formats.json_text(head | {"rows": records} | formats.log_entries(report) | {"notes": notes})
+    blocks = [pairs(description)]
     for time, rows in groupby((row for row in comparison.rows if row.field), lambda row: row.time):
         title = "Long run" if time is None else f"At time {words.duration(time, in_seconds)}"
         blocks.append(f"{title}\n{_table(list(rows), in_seconds)}")
     if refused := {f"  {row.method}": row.reason for row in comparison.rows if not row.field}:
-        blocks.append("Refused\n" + tables.pairs(refused))
+        blocks.append("Refused\n" + pairs(refused))
     if verdicts := [row.agrees for row in comparison.rows if row.agrees is not None]:
         count = f"{verdicts.count(False)} of {len(verdicts)} comparisons DISAGREE"
         seed = "" if comparison.seed is None else f" (seed {comparison.seed})"
         blocks.append(f"{'All comparisons agree' if comparison.agrees else count}{seed}.")
-    return "\n\n".join(blocks)
+    if report.replay and report.replay.pairs:
+        blocks.append(beside.replay_text(report.replay, with_loss=report.queue.buffer is not None))
+    return "\n\n".join(blocks + report.notes)
+
+
+def _replay_rows(replay: Any) -> list[dict[str, Any]]:
+    """The replay in the columns of a check."""
+    columns, rows = {None: "mean", "mean": "mean", "p50": "median", "p99": "p99"}, []
+    for name, group in groupby(replay.pairs if replay else (), lambda pair: pair.field):
+        pairs = list(group)
+        figures = {columns[pair.statistic]: pair.replay for pair in pairs if pair.statistic in columns}
+        agrees = None if replay.agrees is None else not any(pair.differs for pair in pairs)
+        rows.append({"field": name, "method": "replay", **figures, "agrees": agrees, "seed": replay.seed})
+    return rows
 
 
 def _table(rows: list[Any], in_seconds: bool) -> str:
-    from bulkq.report.tables import _quantity, grid
+    from bulkq.report.layout import grid, quantity
 
     cells, reasons = [["", "mean", "median", "p99", "difference", "allowed", "agrees"]], [""]
     for name, group in groupby(rows, lambda row: row.field):
         cells.append([name, *[""] * 6])
         reasons.append("")
         for row in group:
-            figures = [_quantity(name, value, in_seconds) for value in (row.mean, row.median, row.p99)]
+            figures = [quantity(name, value, in_seconds) for value in (row.mean, row.median, row.p99)]
             gaps = [f"{value:.1e}" if row.against else "" for value in (row.difference, row.allowed)]
             cells.append([f"  {row.method}", *figures, *gaps, _VERDICTS[row.agrees]])
             reasons.append(f"  ({row.reason})" if row.reason else "")

@@ -6,8 +6,10 @@ from typing import Annotated, Any
 import typer
 
 import bulkq as bq
+from bulkq.cli.groups import flag
 from bulkq.cli.model_flags import ModelFlags
-from bulkq.cli.output_flags import OutputFlags, check_target
+from bulkq.cli.output_flags import PICTURES, OutputFlags, check_target
+from bulkq.cli.subject import first_fit, subject_of, warn_of
 from bulkq.cli.terminal import complain, showing_progress
 from bulkq.errors import LogError
 
@@ -18,27 +20,66 @@ def fit(
     target: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the model file (.toml) here.")
     ] = None,
+    plot: Annotated[Path | None, flag("FILE", "Draw the log beside the model to a .png, .svg or .pdf file.")] = None,
     output: OutputFlags,
 ) -> None:
-    """Turn a log of arrivals into a model file.
+    """Fit a model to a log of arrivals, and say what it misses.
 
     Rows that share a time are one batch. Flags supply what the log does not hold.
 
     \b
-      bulkq fit orders.csv
+      bulkq fit orders.csv --plot orders.png
       bulkq fit orders.csv --service 6s -o model.toml
     """
     if not model.from_log:
         raise LogError("fit needs a log, as in: bulkq fit orders.csv --service 6s -o model.toml")
     if target is not None:
         check_target(target, "--output", (".toml",))
+    if plot is not None:
+        check_target(plot, "--plot", PICTURES)
 
-    from bulkq.report import formats
+    from bulkq.report import beside, formats, words
 
     with showing_progress():
-        log, fitted = model.fit_log()
+        fitted, notes = first_fit(model), list[str]()
+        facts = _summary(fitted.log)
+        if target or _has_server(model, fitted):
+            # A file is for solving. A kind that was asked for may be meant for the simulator.
+            subject = subject_of(model, ["steady"] if target and model.kind in (None, "auto") else [], fitted)
+            fitted, notes = subject.fit or fitted, list(subject.notes)
+            parts: dict[str, Any] = words.describe(subject.queue, True) | {"load": subject.queue.load}
+            if target is not None:
+                bq.save(subject.queue, target)
+                parts["model_file"] = str(target)
+        else:
+            warn_of(fitted)
+            parts = words.describe_fit(fitted.arrivals, fitted.service)
+        if plot is not None:
+            from bulkq.report.plots import save_figure
+
+            save_figure(fitted.plot(), plot)
+    facts |= {"kind": fitted.kind, "reason": fitted.reason} | parts
+    if output.style == "json":
+        facts |= beside.fit_record(fitted) | {"warnings": list(fitted.warnings), "notes": [*fitted.log.notes, *notes]}
+    elif output.style == "csv":
+        facts["warnings"] = " | ".join(fitted.warnings)
+    print(formats.render_facts(facts, output.style))
+    if target is None and output.style == "table":
+        notes.append(f"to write a model file, give {'' if 'service' in parts else '--service and '}-o model.toml")
+    for note in notes if output.style != "json" else ():
+        complain("note", note)
+
+
+def _has_server(model: ModelFlags, fitted: Any) -> bool:
+    """A table by size means nothing until the flags say how batches are taken."""
+    if model.service or model.service_by_size:
+        return True
+    return model.max_batch is not None if isinstance(fitted.service, bq.BySize) else fitted.service is not None
+
+
+def _summary(log: Any) -> dict[str, Any]:
     customers = int(log.sizes.sum())
-    facts: dict[str, Any] = {
+    return {
         "time_column": log.time_column,
         "customers": customers,
         "batches": len(log.times),
@@ -47,12 +88,3 @@ def fit(
         "mean_batch": customers / len(log.times),
         "largest_batch": int(log.sizes.max()),
     }
-    if target or model.service or model.service_by_size or fitted.service is not None:
-        queue = model.queue(fitted)
-        facts["load"] = queue.load
-        if target is not None:
-            bq.save(queue, target)
-            facts["model_file"] = str(target)
-    print(formats.render_facts(facts, output.style))
-    if target is None and output.style == "table":
-        complain("note", "to write a model file, give --service and -o model.toml")

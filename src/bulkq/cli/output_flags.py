@@ -8,6 +8,8 @@ import typer
 
 from bulkq.errors import BulkqError
 
+PICTURES = (".png", ".svg", ".pdf")
+
 
 @dataclass(frozen=True)
 class OutputFlags:

@@ -7,9 +7,10 @@ from typing import Annotated, Any
 
 import bulkq as bq
 from bulkq.cli import values
+from bulkq.cli.asked import asked_percentiles, asked_times
 from bulkq.cli.model_flags import ModelFlags, flag, has_unit
 from bulkq.cli.output_flags import OutputFlags
-from bulkq.cli.solve import _percentile, _times
+from bulkq.cli.subject import subject_of
 from bulkq.cli.terminal import complain, showing_progress
 from bulkq.errors import LogError, ModelError, UnstableError
 
@@ -26,7 +27,7 @@ class RunFlags:
         self.levels()
 
     def levels(self) -> list[float]:
-        return values.listed(self.percentiles, "--percentiles", _percentile)
+        return asked_percentiles(self.percentiles)
 
 
 def simulate(
@@ -50,7 +51,7 @@ def simulate(
       bulkq simulate model.toml --customers 1e8 --seed 1 --json
       bulkq simulate --rate 2 --service fixed:1 --initial 20 --at 5,60
     """
-    times = _times(horizon, points, at)
+    times = asked_times(horizon, points, at)
     options: dict[str, Any] = {}
     if times:
         if customers is not None:
@@ -62,8 +63,11 @@ def simulate(
         if text is not None:
             options[name] = values.whole(text, f"--{name}")
     with showing_progress():
+        subject = subject_of(model, [])
+        for note in subject.notes:
+            complain("note", note)
         try:
-            result = bq.simulate(model.queue(), seed=run.seed, **options)
+            result = bq.simulate(subject.queue, seed=run.seed, **options)
         except UnstableError as error:
             raise UnstableError(str(error).replace("transient()", "--horizon TIME")) from None
         settings = {"initial": options["initial"], "replications": result.replications} if times else {}
@@ -88,8 +92,8 @@ def replay(
     """
     if not model.from_log:
         raise LogError("replay needs a log, as in: bulkq replay orders.csv --service 6s")
-    arrival_flags = ("rate", "period", "batch", "slot_probability", "slot", "d0", "d1", "kind")
-    model._refuse("has no part in a replay, whose arrivals are the log's own", *arrival_flags)
+    for name in model.options("rate", "period", "batch", "slot_probability", "slot", "d0", "d1", "kind", "phases"):
+        raise ModelError(f"--{name.replace('_', '-')} has no part in a replay, whose arrivals are the log's own")
     with showing_progress():
         log = model.read_log()
         queue = _replay_queue(model, model_file, log)
@@ -103,11 +107,16 @@ def _replay_queue(model: ModelFlags, model_file: Path | None, log: Any) -> Any:
     """The queue of the flags, with arrivals that have the log's rate and sizes, so that its load is the log's."""
     import numpy as np
 
+    from bulkq.logs.service_fit import fit_service
+
     sizes, counts = np.unique(log.sizes, return_counts=True)
     rate = log.batch_rate if len(log.times) > 1 else 0.0
     arrivals = bq.Poisson(rate, dict(zip(sizes.tolist(), counts.tolist(), strict=True)))
     if model_file is None:
-        service = None if log.service_times is None else bq.Empirical(log.service_times)
+        given = model.service or model.service_by_size
+        service, warnings = (None, []) if given else fit_service(log, model.service_kind or "auto")
+        for warning in warnings:
+            complain("warning", warning)
         fitted: Any = SimpleNamespace(arrivals=arrivals, service=service)
         return model.queue(fitted)
     if model_file.suffix.lower() != ".toml":

@@ -8,15 +8,15 @@ import typer
 
 import bulkq as bq
 from bulkq.cli import values
+from bulkq.cli.asked import TABLE_POINTS, asked_percentiles, asked_times, even_times
 from bulkq.cli.model_flags import ModelFlags, flag, has_unit
-from bulkq.cli.output_flags import OutputFlags, check_target
+from bulkq.cli.output_flags import PICTURES, OutputFlags, check_target
+from bulkq.cli.subject import subject_of
 from bulkq.cli.terminal import complain, showing_progress
 from bulkq.errors import LimitError, ModelError, UnstableError, UnsupportedError
 from bulkq.units import parse_duration
 
-_TABLE_POINTS = 9
 _PLOT_POINTS = 121
-_MOST_POINTS = 100_000
 _MOST_WAITS = 200
 _WAITS = frozenset({"wait", "batch_wait"})
 _WITHIN = 0.01
@@ -58,7 +58,7 @@ def solve(
     model: ModelFlags,
     *,
     horizon: Annotated[str | None, flag("TIME", "Also follow the queue for this long.")] = None,
-    points: Annotated[int | None, flag("N", f"Even times to show up to the horizon. Default {_TABLE_POINTS}.")] = None,
+    points: Annotated[int | None, flag("N", f"Even times to show up to the horizon. Default {TABLE_POINTS}.")] = None,
     at: Annotated[str | None, flag("TIMES", "Also show these times: 5s,1min,2h.")] = None,
     more: QuestionFlags,
     initial: Annotated[str | None, flag("N", "Number present at time 0, or weights 0=0.5,100=0.5. Default 0.")] = None,
@@ -72,6 +72,7 @@ def solve(
     """Solve a queue, in the long run and over time.
 
     The model comes from a model file, a log or flags. Flags override the file.
+    An answer from a log comes with a replay of that log beside it.
 
     \b
       bulkq solve --rate 0.3 --batch 3 --service 1 --at 5,80
@@ -79,7 +80,7 @@ def solve(
       bulkq solve model.toml --buffer 200 --json
       bulkq solve orders.csv --service 6s --initial 500 --horizon 8h --plot backlog.png
     """
-    times = _times(horizon, points, at)
+    times = asked_times(horizon, points, at)
     asked = (["transient"] if times else []) + more.questions
     if initial is not None and not set(asked) - {"busy_period"}:
         raise ModelError(
@@ -88,17 +89,19 @@ def solve(
     start = 0 if initial is None else values.counts(initial, "--initial")
     arrivals = [] if more.at_arrival is None else values.listed(more.at_arrival, "--at-arrival", values.whole)
     elapsed = {} if more.elapsed is None else {"elapsed": parse_duration(more.elapsed, "--elapsed")}
-    levels = values.listed(percentiles, "--percentiles", _percentile)
+    levels = asked_percentiles(percentiles)
     names = None if fields is None else [name.strip() for name in fields.split(",")]
     if plot is not None:
-        check_target(plot, "--plot", (".png", ".svg", ".pdf"))
+        check_target(plot, "--plot", PICTURES)
 
     from bulkq.report import formats
     from bulkq.report.summary import Report, check_fields, headline_fields, summarise, summarise_time
 
     with showing_progress():
-        queue, options = model.queue(), _options(["steady", *asked], method, tol)
-        report = Report(queue, model.in_seconds or has_unit(horizon, at, more.elapsed))
+        options = _options(["steady", *asked], method, tol)
+        subject = subject_of(model, asked or ["steady"])
+        queue, in_seconds = subject.queue, model.in_seconds or has_unit(horizon, at, more.elapsed)
+        report = Report(queue, in_seconds, notes=list(subject.notes), fit=subject.fit)
         results: dict[str, Any] = {}
 
         def ask(question: str, *arguments: Any, axis: Any = None, **settings: Any) -> None:
@@ -113,13 +116,14 @@ def solve(
             ask("steady")
         except (UnstableError, UnsupportedError, LimitError) as error:
             if not asked or "steady" in results or (plot is not None and not times):
-                raise type(error)(_in_flags(error)) from None
+                hint = ". bulkq replay shows what the log itself does" if subject.fit else ""
+                raise type(error)(_in_flags(error) + hint) from None
             unstable = isinstance(error, UnstableError)
             reason = f"load is {queue.load:.6g}, so the backlog has no limit" if unstable else _in_flags(error)
             report.notes.append(f"No long-run answer: {reason}")
         if times:
             # One pass serves both: the table's times come first, the plot's finer grid after.
-            grid = times + (_even(max(times), _PLOT_POINTS) if plot else [])
+            grid = times + (even_times(max(times), _PLOT_POINTS) if plot else [])
             ask("transient", grid, axis=("time", times), initial=start)
         if arrivals:
             ask("at_arrival", arrivals, axis=("n", arrivals), initial=start, **elapsed)
@@ -134,6 +138,7 @@ def solve(
                 except UnstableError as error:
                     raise UnstableError(_in_flags(error)) from None
                 report.add(summarise_time(question, time, levels, initial=start, **setting))
+        report.add_replay(subject.replay(results.get("steady"), percentiles=levels, fields=names))
         if plot is not None:
             from bulkq.report.plots import backlog_figure, save_figure
 
@@ -142,6 +147,8 @@ def solve(
     if output.style == "csv":  # CSV has no place for them.
         for note in report.notes:
             complain("note", note)
+    if report.replay and report.replay.warning:
+        complain("warning", report.replay.warning)
 
 
 def _options(questions: list[str], method: str, tol: float | None) -> dict[str, dict[str, Any]]:
@@ -157,26 +164,3 @@ def _options(questions: list[str], method: str, tol: float | None) -> dict[str, 
 
 def _in_flags(error: Exception) -> str:
     return str(error).replace("transient()", "--horizon TIME")
-
-
-def _times(horizon: str | None, points: int | None, at: str | None) -> list[float]:
-    times = [] if at is None else values.listed(at, "--at", parse_duration)
-    if horizon is None:
-        if points is not None:
-            raise ModelError("--points needs --horizon")
-        return times
-    count = _TABLE_POINTS if points is None else points
-    if not 2 <= count <= _MOST_POINTS:
-        raise ModelError(f"--points must be from 2 to {_MOST_POINTS:,}, not {count}")
-    return sorted({*times, *_even(parse_duration(horizon, "--horizon"), count)})
-
-
-def _even(end: float, count: int) -> list[float]:
-    return [end * step / (count - 1) for step in range(count - 1)] + [end]
-
-
-def _percentile(text: str, flag: str) -> float:
-    level = values.number(text, flag)
-    if not 0 < level < 100:
-        raise ModelError(f"{flag} must be above 0 and below 100, not {text}")
-    return level

@@ -30,7 +30,7 @@ def condensed(values: Floats, weights: Floats, groups: int) -> tuple[Floats, Flo
     below = np.cumsum(weights) - weights
     depth = -np.log(np.cumsum(weights[::-1])[::-1])
     place = sum(part / part[-1] for part in (below, depth - depth[0], np.sqrt(values) - np.sqrt(values[0]))) / 3
-    group = np.minimum((place * (groups - 1)).astype(np.int64), groups - 2)
+    group = np.minimum(np.asarray(place * (groups - 1), dtype=np.int64), groups - 2)
     group[-1] = groups - 1
     masses = np.bincount(group, weights).astype(float)
     return np.bincount(group, weights * values)[masses > 0] / masses[masses > 0], masses[masses > 0]

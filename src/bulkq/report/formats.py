@@ -7,7 +7,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from bulkq.report import tables, words
+from bulkq.report import beside, tables, words
+from bulkq.report.layout import pairs
 from bulkq.report.summary import Answer, Report
 
 
@@ -16,9 +17,10 @@ def render(report: Report, style: str) -> str:
         return json_text(
             {
                 "format": 1,
-                "description": words.describe(report.queue, report.in_seconds),
+                "description": report.description(),
                 "load": report.queue.load,
                 **{answer.question: _document(answer) for answer in report.answers},
+                **log_entries(report),
                 "notes": report.notes,
             }
         )
@@ -33,8 +35,22 @@ def render(report: Report, style: str) -> str:
                 for answer in report.answers
                 for point in answer.points
             ]
+            + [{"question": "replay", **axes, "load": report.queue.load} | row for row in _replay_rows(report)]
         )
     return tables.report_text(report)
+
+
+def log_entries(report: Report) -> dict[str, Any]:
+    """What JSON gains when the model comes from a log."""
+    if report.fit is None:
+        return {}
+    replay = {"replay": beside.replay_record(report.replay)} if report.replay and report.replay.pairs else {}
+    return {"fit": beside.fit_record(report.fit), **replay, "warnings": report.warnings}
+
+
+def _replay_rows(report: Report) -> list[dict[str, Any]]:
+    record = log_entries(report).get("replay")
+    return [_flat(record | {"differs": " ".join(record["differs"])})] if record else []
 
 
 def render_facts(facts: Mapping[str, Any], style: str) -> str:
@@ -43,12 +59,13 @@ def render_facts(facts: Mapping[str, Any], style: str) -> str:
         return json_text({"format": 1, **facts})
     if style == "csv":
         return csv_text([facts])
-    return tables.pairs(
-        {
-            name.replace("_", " "): repr(value) if isinstance(value, str) else words.figure(value)
-            for name, value in facts.items()
-        }
-    )
+    return pairs({name.replace("_", " "): _fact(value) for name, value in facts.items() if value is not None})
+
+
+def _fact(value: Any) -> str:
+    if not isinstance(value, str):
+        return words.figure(value)
+    return value if value.isprintable() else repr(value)
 
 
 def json_text(document: Mapping[str, Any]) -> str:

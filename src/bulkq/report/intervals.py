@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from bulkq.report import formats, tables, words
+from bulkq.report import formats, tables
+from bulkq.report.layout import grid, pairs, quantity
 from bulkq.report.summary import Answer, Report
 
 _ENDS = ("low", "high")
@@ -45,12 +46,12 @@ def _named(name: str, interval: Sequence[float]) -> dict[str, float]:
 
 def render(report: Report, style: str, arrivals: str = "") -> str:
     """`arrivals` describes those that took the place of the model's."""
-    description = words.describe(report.queue, report.in_seconds) | ({"arrivals": arrivals} if arrivals else {})
+    description = report.description() | ({"arrivals": arrivals} if arrivals else {})
     if style == "json":
         return formats.json_text(json.loads(formats.render(report, style)) | {"description": description})
     if style == "csv":
         return formats.render(report, style)
-    blocks = [tables.pairs(description)]
+    blocks = [pairs(description)]
     for answer in report.answers:
         settings = "".join(f", {name} {value}" for name, value in answer.settings.items())
         blocks.append(f"{_TITLES[answer.question]}{settings} (simulated; ± covers the 95% interval)")
@@ -63,30 +64,30 @@ def _grids(answer: Answer, in_seconds: bool) -> list[str]:
 
     def rows(label: str, figures: Mapping[str, float], units: Mapping[str, str]) -> list[list[str]]:
         """A row of figures, and under it their margins. `units` names the field whose unit each has."""
-        values = [tables._quantity(unit, figures[key], in_seconds) for key, unit in units.items()]
+        values = [quantity(unit, figures[key], in_seconds) for key, unit in units.items()]
         return [[label, *values], ["", *(_margin(figures, key, unit, in_seconds) for key, unit in units.items())]]
 
     def law_grid(corner: str, laws: Sequence[tuple[str, str, Mapping[str, float]]]) -> str:
         keys = [key for key in laws[0][2] if key == "std" or f"{key}_low" in laws[0][2]]
-        lines = [[corner, *(tables._HEADINGS.get(key, key) for key in keys)]]
+        lines = [[corner, *(tables.HEADINGS.get(key, key) for key in keys)]]
         for label, name, figures in laws:
             lines += rows(label, figures, {key: key if key == "probability_zero" else name for key in keys})
-        return tables.grid(lines)
+        return grid(lines)
 
     laws = [name for name, value in points[0].items() if isinstance(value, dict)]
     scalars = {name: name for name in points[0] if f"{name}_low" in points[0]}
     if answer.axis is None:
         labels, grids = [""], [law_grid("", [(name, name, points[0][name]) for name in laws])] if laws else []
     else:
-        labels = [tables._quantity(answer.axis, point[answer.axis], in_seconds) for point in points]
+        labels = [quantity(answer.axis, point[answer.axis], in_seconds) for point in points]
         grids = [
-            f"  {tables._MEANINGS.get(name, name)}\n"
+            f"  {tables.MEANINGS.get(name, name)}\n"
             + law_grid(answer.axis, [(label, name, point[name]) for label, point in zip(labels, points, strict=True)])
             for name in laws
         ]
     if scalars:
         lines = [line for label, point in zip(labels, points, strict=True) for line in rows(label, point, scalars)]
-        grids.append(tables.grid([[answer.axis or "", *scalars], *lines]))
+        grids.append(grid([[answer.axis or "", *scalars], *lines]))
     return grids
 
 
@@ -94,4 +95,4 @@ def _margin(figures: Mapping[str, float], key: str, unit: str, in_seconds: bool)
     if f"{key}_low" not in figures or not math.isfinite(value := figures[key]):
         return ""
     margin = max(value - figures[f"{key}_low"], figures[f"{key}_high"] - value)
-    return "±" + tables._quantity(unit, float(f"{margin:.2g}") if margin > 1e-8 * value else 0.0, in_seconds)
+    return "±" + quantity(unit, float(f"{margin:.2g}") if margin > 1e-8 * value else 0.0, in_seconds)

@@ -4,10 +4,15 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bulkq.errors import LimitError, ModelError, UnsupportedError
 from bulkq.model.queue import Queue
+from bulkq.report import words
+
+if TYPE_CHECKING:
+    from bulkq.logs.fitting import Fit
+    from bulkq.planning.replay_check import ReplayCheck
 
 Statistics = dict[str, float]
 Point = dict[str, float | Statistics]
@@ -31,12 +36,31 @@ class Answer:
     notes: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True)
+@dataclass
 class Report:
+    """A model's answers. If it comes from a log, `fit` is the fit and `replay` the check of it."""
+
     queue: Queue
     in_seconds: bool
     answers: list[Answer] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    fit: "Fit | None" = None
+    replay: "ReplayCheck | None" = None
+
+    def description(self) -> dict[str, str]:
+        """The model in words, a line for each part."""
+        fitted = {} if self.fit is None else {"fit": f"{self.fit.kind}: {self.fit.reason}"}
+        return fitted | words.describe(self.queue, self.in_seconds)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Grounds to doubt that the model is true to its log."""
+        differs = self.replay and self.replay.warning
+        return [*(self.fit.warnings if self.fit else ()), *([differs] if differs else [])]
+
+    def add_replay(self, replay: "ReplayCheck | None") -> None:
+        self.replay = replay
+        self.notes.extend(replay.notes if replay else ())
 
     def add(self, answer: Answer) -> None:
         """Take an answer, unless it is empty, and its notes."""

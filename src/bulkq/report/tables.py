@@ -1,45 +1,33 @@
 """Plain-text tables, laid out from whatever fields an answer holds."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from bulkq.report import words
+from bulkq.report import beside, words
+from bulkq.report.layout import grid, pairs, quantity
 from bulkq.report.summary import Answer, Report
 
 _TITLES = {"steady": "Long run", "transient": "Over time", "at_arrival": "Just before batch n"}
-_HEADINGS = {"probability_zero": "P(0)"}
-_MEANINGS = {
+HEADINGS = {"probability_zero": "P(0)"}
+MEANINGS = {
     "number": "number in the system",
     "waiting": "number waiting, not in service",
     "wait": "wait of a customer who arrives then",
     "batch_wait": "wait of the first of a batch that arrives then",
 }
-_TIMES = ("wait", "batch_wait", "sojourn", "duration", "time", "elapsed")
 
 
 def report_text(report: Report) -> str:
-    blocks = [pairs(words.describe(report.queue, report.in_seconds))]
+    blocks = [pairs(report.description())]
     blocks += [_answer(answer, report.in_seconds) for answer in report.answers]
+    if report.replay is not None and report.replay.pairs:
+        blocks.append(beside.replay_text(report.replay, with_loss=report.queue.buffer is not None))
     return "\n\n".join(blocks + report.notes)
-
-
-def pairs(facts: Mapping[str, str]) -> str:
-    width = max(map(len, facts))
-    return "\n".join(f"{name:<{width}}  {text}" for name, text in facts.items())
-
-
-def grid(rows: Sequence[Sequence[str]]) -> str:
-    """Align rows: labels in the first column to the left, figures to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
-    )
 
 
 def _answer(answer: Answer, in_seconds: bool) -> str:
     settings = "".join(
-        f", {name} {_quantity(name, value, in_seconds) if isinstance(value, float) else value}"
+        f", {name} {quantity(name, value, in_seconds) if isinstance(value, float) else value}"
         for name, value in answer.settings.items()
     )
     title = (
@@ -53,18 +41,18 @@ def _answer(answer: Answer, in_seconds: bool) -> str:
         (point,) = points
         blocks = [_table("", [(name, _cells(name, point[name], in_seconds)) for name in laws])] if laws else []
         if scalars:
-            blocks.append(grid([[name, _quantity(name, point[name], in_seconds)] for name in scalars]))
+            blocks.append(grid([[name, quantity(name, point[name], in_seconds)] for name in scalars]))
         return title + "\n" + "\n\n".join(blocks)
 
     axis = answer.axis
-    labelled = [(_quantity(axis, point[axis], in_seconds), point) for point in points]
+    labelled = [(quantity(axis, point[axis], in_seconds), point) for point in points]
     blocks = [
-        f"  {_MEANINGS.get(name, name)}\n"
+        f"  {MEANINGS.get(name, name)}\n"
         + _table(axis, [(label, _cells(name, point[name], in_seconds)) for label, point in labelled])
         for name in laws
     ]
     if scalars:
-        rows = [(label, {name: _quantity(name, p[name], in_seconds) for name in scalars}) for label, p in labelled]
+        rows = [(label, {name: quantity(name, p[name], in_seconds) for name in scalars}) for label, p in labelled]
         blocks.append(_table(axis, rows))
     return title + "\n" + "\n\n".join(blocks)
 
@@ -72,19 +60,9 @@ def _answer(answer: Answer, in_seconds: bool) -> str:
 def _table(corner: str, rows: Sequence[tuple[str, Mapping[str, str]]]) -> str:
     columns = list(dict.fromkeys(name for _, row in rows for name in row))
     return grid(
-        [[corner, *(_HEADINGS.get(name, name) for name in columns)]]
+        [[corner, *(HEADINGS.get(name, name) for name in columns)]]
         + [[label, *(row.get(name, "") for name in columns)] for label, row in rows]
     )
-
-
-def _quantity(name: str, value: float, in_seconds: bool) -> str:
-    """A value of this field, with its unit if that is known."""
-    if not math.isfinite(value):
-        return "-" if math.isnan(value) else "inf"
-    if name == "throughput":
-        return words.rate(value, in_seconds)
-    # Rounded first, or a hair under a second would read 1000 ms.
-    return words.duration(float(f"{value:.13g}"), in_seconds and name in _TIMES and value != 0)
 
 
 def _cells(name: str, statistics: Mapping[str, float], in_seconds: bool) -> dict[str, str]:
@@ -93,9 +71,9 @@ def _cells(name: str, statistics: Mapping[str, float], in_seconds: bool) -> dict
         if key == "probability_zero":
             # Digits of a probability smaller than its error would be noise.
             noise = 0 < value < statistics["error"]
-            cells[key] = f"<{2 * statistics['error']:.1e}" if noise else _quantity(key, value, False)
+            cells[key] = f"<{2 * statistics['error']:.1e}" if noise else quantity(key, value, False)
         elif key == "mass" and value < 1:
             cells[key] = words.figure(value) if value < 0.9999 else f"{value:.12g}"
         elif key not in ("mass", "error"):
-            cells[key] = _quantity(name, value, in_seconds)
+            cells[key] = quantity(name, value, in_seconds)
     return cells

@@ -41,26 +41,36 @@ def describe(queue: Queue, in_seconds: bool) -> dict[str, str]:
     return lines | {"load": figure(queue.load)}
 
 
+def describe_fit(arrivals: Any, service: Any) -> dict[str, str]:
+    """The parts that a log gives, in seconds."""
+    return {"arrivals": _arrivals(arrivals, True)} | ({} if service is None else {"service": _law(service, True)})
+
+
 def _arrivals(arrivals: Any, in_seconds: bool) -> str:
+    mean = rate(arrivals.batch_rate, in_seconds)
     if isinstance(arrivals, Bernoulli):
-        text = f"chance {figure(arrivals.p)} in each slot of {duration(arrivals.slot, in_seconds)}"
+        slot = duration(arrivals.slot, in_seconds)
+        text = f"once every {slot}" if arrivals.p == 1 else f"chance {figure(arrivals.p)} in each slot of {slot}"
     elif not isinstance(arrivals, Poisson):
-        text = f"Markovian, {len(arrivals.d0)} phases"
-    elif isinstance(arrivals.rate, Schedule):
-        rates = arrivals.rate.rates.values()
+        text = f"Markovian, {_counted(len(arrivals.d0), 'phase')}, mean rate {mean}"
+    elif isinstance(schedule := arrivals.rate, Schedule):
+        rates = schedule.rates.values()
         low, high = rate(min(rates), in_seconds), rate(max(rates), in_seconds)
-        text = f"Poisson, scheduled rate from {low} to {high}"
-        if arrivals.rate.period is not None:
-            text += f", repeating every {duration(arrivals.rate.period, in_seconds)}"
+        text = f"Poisson, rate {low}" if low == high else f"Poisson, {len(rates):,} scheduled rates, {low} to {high}"
+        if schedule.period is not None and low != high:
+            text += f" (mean {mean}), repeating every {duration(schedule.period, in_seconds)}"
     else:
-        text = f"Poisson, rate {rate(arrivals.rate, in_seconds)}"
-    batch = arrivals.batch
-    if isinstance(batch, int):
-        return text if batch == 1 else f"{text}, in batches of {batch:,}"
-    if hasattr(batch, "foreign"):
-        return f"{text}, in batches of {_foreign(batch.foreign)}"
-    mean = sum(size * weight for size, weight in batch.items())
-    return f"{text}, in batches of {min(batch):,} to {max(batch):,} (mean {figure(mean)})"
+        text = f"Poisson, rate {mean}"
+    if hasattr(arrivals.batch, "foreign"):
+        return f"{text}, in batches of {_foreign(arrivals.batch.foreign)}"
+    sizes = arrivals.sizes
+    if sizes.fixed:
+        return text if sizes.fixed == 1 else f"{text}, in batches of {sizes.fixed:,}"
+    return f"{text}, in batches of {sizes.values[0]:,} to {sizes.largest:,} (mean {figure(sizes.mean)})"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _foreign(foreign: Any) -> str:
@@ -73,24 +83,28 @@ def _foreign(foreign: Any) -> str:
 def _law(law: Any, in_seconds: bool) -> str:
     match law:
         case BySize():
-            return f"by batch size, given for {min(law.table)} to {max(law.table)}"
+            ends = dict.fromkeys((min(law.table), max(law.table)))
+            means = [f"{duration(law.law(size).mean, in_seconds)} for {size:,}" for size in ends]
+            fixed = all(isinstance(law.law(size), Deterministic) for size in law.table)
+            return f"by batch size, {'fixed' if fixed else 'mean'} {' to '.join(means)}"
         case Deterministic():
             return f"fixed, {duration(law.value, in_seconds)}"
         case Exponential():
             name = "exponential"
         case Erlang():
-            name = f"Erlang, {law.phases} phases"
+            name = f"Erlang, {_counted(law.phases, 'phase')}"
         case PhaseType():
-            name = f"phase-type, {len(law.alpha)} phases"
+            name = f"phase-type, {_counted(len(law.alpha), 'phase')}"
         case Empirical():
-            name = f"empirical, {len(law.values):,} values"
+            name = f"empirical, {_counted(len(law.values), 'value')}"
         case _:
             name = _foreign(law.foreign)
     return f"{name}, mean {duration(law.mean, in_seconds)}"
 
 
 def _batching(batching: Batching, in_seconds: bool) -> str:
-    text = f", taking batches of {batching.min} to {batching.max}"
-    if batching.timeout is not None:
-        text += f" or fewer after {duration(batching.timeout, in_seconds)} ({batching.timer} timer)"
+    least, most = batching.min, batching.max
+    text = f", taking batches of {most:,}" if least == most else f", taking batches of {least:,} to {most:,}"
+    if batching.timeout is not None and least > 1:
+        text += f", or fewer after {duration(batching.timeout, in_seconds)} ({batching.timer} timer)"
     return text + (", which arrivals may join" if batching.join else "")

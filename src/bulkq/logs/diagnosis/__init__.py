@@ -15,6 +15,7 @@ _PER_ENTRY = 5  # Batches for each entry of a Markov model's matrix.
 
 def diagnose(log: Log, arrivals: Arrivals) -> list[Finding]:
     """What the log shows and these arrivals miss, causes before their symptoms."""
+    log = clock.by_marks(log, arrivals)
     count, phases = len(log.times), len(arrivals.phase_law)
     found = []
     if count < _FEW:

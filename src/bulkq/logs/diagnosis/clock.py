@@ -1,7 +1,7 @@
 """Times that fall on a lattice: a coarse clock, or arrivals in slots."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +39,14 @@ def _gaps(log: Log) -> Floats:
 def _on_lattice(gaps: Floats, tick: float) -> float:
     steps = gaps / tick
     return float(np.mean((np.abs(steps - np.round(steps)) <= _JITTER) & (steps > 0.5)))
+
+
+def by_marks(log: Log, arrivals: Arrivals) -> Log:
+    """The log as a slotted model sees it: rows that follow each other within the jitter of a mark are one batch."""
+    if not isinstance(arrivals, Bernoulli) or _gaps(log).min() > 4 * _JITTER * arrivals.slot:
+        return log
+    firsts = np.flatnonzero(np.append(True, np.diff(log.times) > 4 * _JITTER * arrivals.slot))
+    return replace(log, times=log.times[firsts], sizes=np.add.reduceat(log.sizes, firsts)) if len(firsts) > 1 else log
 
 
 def find_clock(log: Log) -> Clock | None:

@@ -82,8 +82,8 @@ def _drift(evidence: Evidence, scale: Scale) -> Finding:
     return Finding(
         "drift",
         f"the rate drifts: over windows of {format_duration(_round(scale.width))} it runs {extent}, and counts vary "
-        f"{_times(scale.ratio)} as much as {_yardstick(evidence)} allows.{calm} Queues build in the busy stretches, so the model's "
-        f"long waits will be too short, the more so at high load. {advice}",
+        f"{_times(scale.ratio)} as much as {_yardstick(evidence)} allows.{calm} Queues build in the busy "
+        f"stretches, so the model's long waits will be too short, the more so at high load. {advice}",
     )
 
 
@@ -190,7 +190,8 @@ def _dispersion(evidence: Evidence, scales: list[Scale], *, local: bool) -> tupl
     if over:
         message = (
             f"arrivals are {'bursty' if ratio < 10 else 'very bursty'}: {counted} vary {_times(ratio)} as much as "
-            f"{_yardstick(evidence)} allows {figures}. The model's waits and backlogs will be too small, most of all in the tail"
+            f"{_yardstick(evidence)} allows {figures}. The model's waits and backlogs will be too small, "
+            "most of all in the tail"
         )
     else:
         message = (

@@ -58,8 +58,11 @@ class Evidence:
         rate = arrivals.rate if isinstance(arrivals, Poisson) else None
         self.schedule = rate if isinstance(rate, Schedule) and len(set(rate.rates.values())) > 1 else None
         self.coarse = self.clock is not None and self.clock.coarse
+        # The fit has taken ties for rounding, and parted them.
+        self.parted = arrivals.sizes.fixed == 1 and self.clock is not None and bool(log.sizes.max() > 1)
         # Where most ticks are filled, the rate shows in the sizes and not in the times.
-        self.by_customers = self.clock is not None and self.clock.adjacent > (0.2 if self.markov else 0.5)
+        full = self.clock is not None and self.clock.adjacent > (0.2 if self.markov else 0.5)
+        self.by_customers = full or self.parted
 
     @cached_property
     def _knots(self) -> tuple[Floats, Floats]:
@@ -123,7 +126,7 @@ class Evidence:
         if not numbers or (clocked < 1e-3 * free and not self.markov):
             return []
         windows = np.array(numbers, dtype=float)
-        model = np.full(len(numbers), clocked if isinstance(self.arrivals, Bernoulli) else free)
+        model = np.full(len(numbers), clocked if self.parted or isinstance(self.arrivals, Bernoulli) else free)
         expected, memory = np.full(len(numbers), clocked), np.ones(len(numbers))
         if self.markov:
             curve = self.theory.dispersion(self.span / np.append(windows, [4, 1]), customers=self.by_customers)

@@ -34,7 +34,7 @@ def findings(evidence: Evidence, *, moving: bool) -> list[Finding]:
         found.append(_correlated(evidence, figure, model[:_RUN].mean(), excess[:_RUN].mean()))
 
     sizes = evidence.sizes
-    if sizes.min() == sizes.max():
+    if evidence.parted or sizes.min() == sizes.max():
         return found
     seen, model = evidence.size_correlations
     excess = seen - model
@@ -51,9 +51,9 @@ def findings(evidence: Evidence, *, moving: bool) -> list[Finding]:
     if stands_out(excess[side], LEVEL / 2):
         length, effect = ("long", "long") if excess[side] > 0 else ("short", "short")
         message = (
-            f"batch sizes depend on the gaps: large batches come {('after', 'before')[side]} {length} gaps (correlation "
-            f"{seen[side]:+.2f}, against {model[side]:+.2f} in the model), so the model's waits will be too {effect}. "
-            "Compare with the replay"
+            f"batch sizes depend on the gaps: large batches come {('after', 'before')[side]} {length} gaps "
+            f"(correlation {seen[side]:+.2f}, against {model[side]:+.2f} in the model), so the model's waits will be "
+            f"too {effect}. Compare with the replay"
         )
         found.append(Finding("size-gap", message))
     return found

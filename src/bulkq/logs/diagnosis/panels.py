@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bulkq.logs.diagnosis.clock import by_marks
 from bulkq.logs.diagnosis.evidence import LAGS, Evidence
 from bulkq.logs.log import Log
 from bulkq.logs.samples import stretches
@@ -36,7 +37,7 @@ class Panel:
 
 def panels(log: Log, arrivals: Arrivals) -> dict[str, Panel]:
     """By name: rate, dispersion, gaps, correlation, sizes and size-gap."""
-    evidence = Evidence(log, arrivals)
+    evidence = Evidence(by_marks(log, arrivals), arrivals)
     makers = {
         "rate": _rate,
         "dispersion": _dispersion,

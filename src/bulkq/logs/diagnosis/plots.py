@@ -47,7 +47,7 @@ def _draw(ax: Axes, panel: Panel) -> None:
         ax.set_ylim(0, ax.get_ylim()[1] * 1.05)
     for axis, (start, end) in ((ax.xaxis, ax.get_xlim()), (ax.yaxis, ax.get_ylim())):
         if axis.get_scale() == "log":
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if end < 100 * start else (1,)))
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if end < 100 * start else (1,), numticks=7))
             axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
             axis.set_minor_formatter(NullFormatter())
     ax.grid(alpha=0.2)

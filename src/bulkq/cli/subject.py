@@ -1,0 +1,63 @@
+"""The queue that a command works on and, if it comes from a log, the fit behind it and its check by replay."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import bulkq as bq
+from bulkq.cli.model_flags import ModelFlags
+from bulkq.cli.terminal import complain
+
+if TYPE_CHECKING:
+    from bulkq.logs import Fit
+    from bulkq.model.queue import Queue
+    from bulkq.planning.replay_check import ReplayCheck
+
+
+@dataclass(frozen=True)
+class Subject:
+    """`notes` say how the fit was changed to suit the questions."""
+
+    queue: "Queue"
+    fit: "Fit | None" = None
+    notes: tuple[str, ...] = ()
+
+    def replay(self, result: Any, **options: Any) -> "ReplayCheck | None":
+        """The log's replay beside `result`, the steady state; None if there is no log."""
+        if self.fit is None:
+            return None
+        from bulkq.planning.replay_check import ReplayCheck, check_by_replay
+
+        if self.queue.arrivals != self.fit.arrivals:
+            return ReplayCheck(notes=("No replay: flags change the arrivals, so they are no longer the log's",))
+        return check_by_replay(self.fit.log, self.queue, result, **options)
+
+
+def first_fit(model: ModelFlags) -> "Fit":
+    """The fit that the flags ask for, with its warnings unspoken, since another may take its place."""
+    options = model.options("phases") | {"service": model.service_kind or "auto"}
+    fitted: Fit = bq.fit(model.read_log(), model.kind or "auto", **options)
+    return fitted
+
+
+def warn_of(fitted: "Fit") -> None:
+    for warning in fitted.warnings:
+        complain("warning", warning)
+
+
+def subject_of(model: ModelFlags, questions: Sequence[str], fitted: "Fit | None" = None) -> Subject:
+    """From a log, a fit that can answer the questions, if the flags leave the choice open. Its warnings are printed."""
+    if not model.from_log:
+        return Subject(model.queue())
+    from bulkq.planning.solvable import solvable
+
+    choice = solvable(
+        fitted or first_fit(model),
+        model.queue,
+        questions,
+        keep_kind=model.kind not in (None, "auto"),
+        keep_service=model.service_kind not in (None, "auto"),
+        phases=model.phases,
+    )
+    warn_of(choice.fit)
+    return Subject(choice.queue, choice.fit, choice.notes)

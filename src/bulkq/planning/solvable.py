@@ -1,0 +1,133 @@
+"""Chooses, among the fits to a log, one that a numerical method can solve with the given servers."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from bulkq.errors import BulkqError, ModelError, UnsupportedError
+from bulkq.logs.fitting import Fit, fit
+from bulkq.logs.phase_fit import MOST_PHASES, fit_phase_type
+from bulkq.model.arrivals import Arrivals, MarkovArrivals, Poisson, Schedule
+from bulkq.model.laws import BySize, Exponential
+from bulkq.model.queue import Queue
+from bulkq.solvers.registry import Ask, candidates
+
+_MOST_STATES = 300  # For each number present, so that a phase-type fit solves in seconds.
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A `queue`, the `fit` that it is built on, and `notes` on how that differs from the one first made."""
+
+    fit: Fit
+    queue: Queue
+    notes: tuple[str, ...] = ()
+
+
+def solvable(
+    fitted: Fit,
+    build: Callable[[Fit], Queue],
+    questions: Sequence[str] = ("steady",),
+    *,
+    keep_kind: bool = False,
+    keep_service: bool = False,
+    phases: int | None = None,
+) -> Choice:
+    """The queue that `build` makes of the fit, or of the nearest fit for which all the `questions` have a method.
+
+    The kind of arrivals may change, and the log's service law may give way to a phase-type fit. If only a part that
+    is to be kept is in the way, the error names the flag that would work. If nothing helps, the fit stays as it is,
+    and asking will say why.
+    """
+    obstacle = _obstacle(fitted, build, questions)
+    if obstacle is None and "steady" in questions and not keep_kind and _runs_out(build(fitted), fitted):
+        obstacle = "a schedule that does not repeat has no long run that stands for the whole log"
+    ways = [] if obstacle is None else list(_ways(fitted, build, questions))
+    if not keep_kind and "steady" in questions and _runs_out(fitted, fitted):
+        ways = [(kind, smooth) for kind, smooth in ways if kind != fitted.kind]
+    for kind, smooth in ways:
+        if not ((keep_kind and kind != fitted.kind) or (keep_service and smooth)):
+            return _moved(fitted, build, kind, smooth, phases, str(obstacle))
+    if ways:
+        kind, smooth = ways[0]
+        flags = [f"--kind {kind}"] * (kind != fitted.kind) + ["--service-kind phase-type"] * smooth
+        raise UnsupportedError(f"the {fitted.kind} fit will not do, as {obstacle}: give {' '.join(flags)}")
+    queue = build(fitted)
+    ending = "The long run is that of the schedule's last rate, so it does not stand for the whole log"
+    return Choice(fitted, queue, (ending,) if _runs_out(queue, fitted) else ())
+
+
+def _runs_out(model: Queue | Fit, fitted: Fit) -> bool:
+    """Whether the arrivals are the log's, on a schedule that does not repeat."""
+    rate = getattr(model.arrivals, "rate", None)
+    return (
+        isinstance(rate, Schedule) and rate.period is None and len(rate.rates) > 1 and model.arrivals == fitted.arrivals
+    )
+
+
+def _obstacle(fitted: Fit, build: Callable[[Fit], Queue], questions: Sequence[str]) -> str | None:
+    try:
+        queue = build(fitted)
+    except ModelError as error:
+        return str(error).partition(": use ")[0]
+    for question in questions:
+        try:
+            candidates(question, queue, Ask(), "auto")
+        except UnsupportedError as error:
+            return str(error).removesuffix(": use simulate()")
+    return None
+
+
+def _ways(fitted: Fit, build: Callable[[Fit], Queue], questions: Sequence[str]) -> Iterator[tuple[str, bool]]:
+    """The kinds that would work, each with whether service must be made phase-type. The truest come first.
+
+    Stand-ins are tried, since a fit takes time and a method looks only at the form of a model.
+    """
+    rate, sizes = fitted.arrivals.batch_rate, fitted.arrivals.sizes
+    batch = dict.fromkeys({1, int(sizes.largest)}, 1.0)
+    markov = MarkovArrivals([[-2 * rate, rate], [rate, -2 * rate]], [[rate, 0], [0, rate]], batch)
+    stand_ins: dict[str, Arrivals] = {"markov": markov, "poisson": Poisson(rate, batch), fitted.kind: fitted.arrivals}
+    kept = [fitted.kind] + ["markov"] * (fitted.kind != "poisson")
+    ways = [(kind, smooth) for smooth in (False, True) for kind in kept] + [("poisson", False), ("poisson", True)]
+    for kind, smooth in list(dict.fromkeys(ways))[1:]:
+        if smooth and fitted.service is None:
+            continue
+        service = Exponential(mean=1.0) if smooth else fitted.service
+        if _obstacle(replace(fitted, arrivals=stand_ins[kind], service=service), build, questions) is None:
+            yield kind, smooth
+
+
+def _moved(fitted: Fit, build: Callable[[Fit], Queue], kind: str, smooth: bool, phases: int | None, why: str) -> Choice:
+    notes = []
+    if kind != fitted.kind:
+        notes.append(f"The log suits a {fitted.kind} model, but {why}. This is the {kind} fit instead")
+        try:
+            other = fit(replace(fitted.log, service_times=None), kind, phases=phases if kind == "markov" else None)
+        except BulkqError as error:
+            raise UnsupportedError(f"the {fitted.kind} fit will not do, as {why}; nor will {kind}: {error}") from None
+        about_service = fitted.warnings[len(fitted.findings) :]
+        fitted = replace(other, service=fitted.service, warnings=other.warnings + about_service, log=fitted.log)
+    if smooth:
+        queue = build(fitted)
+        most = _phase_budget(queue)
+        fits = [fit_phase_type(law, most) for law in queue.laws]
+        table = dict(zip(queue.served_sizes, (found.law for found in fits), strict=False))
+        fitted = replace(fitted, service=BySize(table) if isinstance(queue.service, BySize) else fits[0].law)
+        worst = max(fits, key=lambda found: found.distance)
+        notes.append(
+            f"The method needs phase-type service, so the log's service times are replaced by a fit of "
+            f"{worst.phases} phase{'s' * (worst.phases > 1)} with the same mean: {worst.quality}"
+        )
+        if worst.poor:
+            doubt = f"the phase-type law fits the service times poorly: {worst.quality}. Compare with simulate"
+            fitted = replace(fitted, warnings=(*fitted.warnings, doubt))
+    return Choice(fitted, build(fitted), tuple(notes))
+
+
+def _phase_budget(queue: Queue) -> int:
+    """Busy servers spread over the phases in a number of ways that grows steeply with both."""
+    if queue.servers == math.inf:
+        return MOST_PHASES
+    others = len(queue.arrivals.phase_law) * len(queue.laws)
+    orders = range(3, MOST_PHASES + 1)
+    return max((n for n in orders if others * math.comb(queue.servers + n - 1, n - 1) <= _MOST_STATES), default=2)

@@ -1,0 +1,53 @@
+"""A log's fit and its replay, beside the model's answer."""
+
+import math
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
+
+from bulkq.report import words
+from bulkq.report.layout import grid, quantity
+
+if TYPE_CHECKING:  # A model without a log should not wait for the fitters and the simulator to load.
+    from bulkq.logs.fitting import Fit
+    from bulkq.planning.replay_check import ReplayCheck
+
+
+def fit_record(fitted: "Fit") -> dict[str, Any]:
+    findings = [{"cause": finding.cause, "message": finding.message} for finding in fitted.findings]
+    return {"kind": fitted.kind, "reason": fitted.reason, "findings": findings}
+
+
+def replay_record(check: "ReplayCheck") -> dict[str, Any]:
+    """The replay's figures, laid out as those of a simulation are, and how they stand to the model's."""
+    record: dict[str, Any] = {"method": "simulation", "error": check.error, "error_kind": "estimate"}
+    record |= {"customers": check.customers, "seed": check.seed, "agrees": check.agrees}
+    record["differs"] = [pair.name for pair in check.pairs if pair.differs]
+    for pair in check.pairs:
+        place, name = (record.setdefault(pair.field, {}), pair.statistic) if pair.statistic else (record, pair.field)
+        place |= {name: pair.replay, f"{name}_low": pair.low, f"{name}_high": pair.high}
+    return record
+
+
+def replay_text(check: "ReplayCheck", *, with_loss: bool) -> str:
+    """For each field, the model's figures over the replay's, and their ratio."""
+    statistics = list(dict.fromkeys(pair.statistic for pair in check.pairs if pair.statistic)) or ["mean"]
+    rows = [["", *statistics]]
+    for name, group in groupby(check.pairs, lambda pair: pair.field):
+        pairs = list(group)
+        if name == "loss" and not with_loss and len(check.pairs) > 1:
+            continue
+        lines = [["replay", *(quantity(name, pair.replay, True) for pair in pairs)]]
+        if not all(math.isnan(pair.model) for pair in pairs):
+            lines.insert(0, ["model", *(quantity(name, pair.model, True) for pair in pairs)])
+            lines.append(["ratio", *(("* " if pair.differs else "") + _ratio(pair.ratio) for pair in pairs)])
+        for place, (label, *cells) in enumerate(lines):
+            rows.append([f"{'' if place else name:<8} {label}", *cells, *[""] * (len(statistics) - len(cells))])
+    title = "Replay of the log" if check.agrees is None else "The model beside a replay of the log"
+    marks = "; * marks a material difference" if check.agrees is False else ""
+    return f"{title} ({words.figure(check.customers)} customers{marks})\n{grid(rows)}"
+
+
+def _ratio(ratio: float) -> str:
+    if not math.isfinite(ratio):
+        return "-"
+    return f"{ratio:.2f}" if ratio >= 0.1 else f"{ratio:.2g}"
