@@ -1,16 +1,21 @@
 """Fit a model's arrivals and service to a log."""
 
+import math
 from dataclasses import dataclass, field
-
-import numpy as np
+from numbers import Integral, Real
+from typing import Any
 
 from bulkq.errors import LogError
+from bulkq.logs import choice
 from bulkq.logs.diagnosis import Finding, diagnose
 from bulkq.logs.log import Log
-from bulkq.model.arrivals import Arrivals, Poisson
-from bulkq.model.laws import BySize, Empirical, Law
+from bulkq.logs.service_fit import fit_service
+from bulkq.model.arrivals import Arrivals
+from bulkq.model.laws import BySize, Law
+from bulkq.units import format_duration
 
 KINDS = ("auto", "poisson", "markov", "schedule", "slotted")
+_MOST_PHASES = 32
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,12 @@ class Fit:
     reason: str
     log: Log = field(repr=False, compare=False)
 
+    def plot(self, figure: Any = None) -> Any:
+        """Draw the log beside the model in six panels, on a new Matplotlib figure or on `figure`, and return it."""
+        from bulkq.logs.diagnosis.plots import diagnosis_figure
+
+        return diagnosis_figure(self.log, self.arrivals, self.kind, figure)
+
 
 def fit(
     log: Log, kind: str = "auto", *, service: str = "auto", phases: int | None = None, period: float | None = None
@@ -40,13 +51,41 @@ def fit(
         raise LogError(f"fit takes the result of read_log(), not a {type(log).__name__}")
     if not isinstance(kind, str) or kind not in KINDS:
         raise LogError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}")
-    kind, arrivals, reason = "poisson", _poisson(log), "batches are taken to arrive at random, at the log's mean rate"
-    findings = tuple(diagnose(log, arrivals))
-    law, doubts = None if log.service_times is None else Empirical(log.service_times.tolist()), ()
-    return Fit(kind, arrivals, law, (*(finding.message for finding in findings), *doubts), findings, reason, log)
+    if len(log.times) < 2:
+        raise LogError("a rate needs at least two distinct times: check the time column")
+    law, doubts = fit_service(log, service)
+    chosen = _choose(log, kind, phases, period)
+    findings = tuple(diagnose(log, chosen.arrivals))
+    warnings = (*(finding.message for finding in findings), *doubts)
+    return Fit(chosen.kind, chosen.arrivals, law, warnings, findings, chosen.reason, log)
 
 
-def _poisson(log: Log) -> Poisson:
-    sizes, counts = np.unique(log.sizes, return_counts=True)
-    weights = dict(zip(sizes.tolist(), counts.tolist(), strict=True))
-    return Poisson(log.batch_rate, weights if len(sizes) > 1 else int(sizes[0]))
+def _choose(log: Log, kind: str, phases: int | None, period: float | None) -> choice.Choice:
+    if phases is not None and period is not None:
+        raise LogError("phases is for the kind markov and period for the kind schedule: give only one of them")
+    for name, value, owner in (("phases", phases, "markov"), ("period", period, "schedule")):
+        if value is not None and kind not in ("auto", owner):
+            raise LogError(f"{name} is for the kind {owner}, not {kind}: leave it out, or change the kind")
+    if kind == "markov" or phases is not None:
+        return choice.markov(log, None if phases is None else _checked_phases(phases))
+    if kind == "schedule" or period is not None:
+        return choice.schedule(log, None if period is None else _checked_period(log, period))
+    return {"auto": choice.auto, "poisson": choice.poisson, "slotted": choice.slotted}[kind](log)
+
+
+def _checked_phases(phases: int) -> int:
+    if isinstance(phases, bool) or not isinstance(phases, Integral) or not 1 <= phases <= _MOST_PHASES:
+        raise LogError(f"phases must be a whole number from 1 to {_MOST_PHASES}, not {phases!r}")
+    return int(phases)
+
+
+def _checked_period(log: Log, period: float) -> float:
+    span = float(log.times[-1])
+    if isinstance(period, bool) or not isinstance(period, Real) or not span * 1e-12 < period < math.inf:
+        raise LogError(f"period must be a number of seconds above 0, and not tiny beside the log, not {period!r}")
+    if period > span:
+        raise LogError(
+            f"the log spans {format_duration(span)}, less than the period of {format_duration(period)}: "
+            "use a longer log, or leave the period out"
+        )
+    return float(period)

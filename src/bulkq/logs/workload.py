@@ -1,0 +1,86 @@
+"""Judge arrivals by the backlog that they build at a steady server, over a range of loads."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from bulkq.numerics.arrays import Floats, Ints
+from bulkq.numerics.branches import Branches
+from bulkq.numerics.hidden import walk
+from bulkq.numerics.jit import kernel
+
+# A light load feels only short bursts, and a heavy one slow drift. One log says least about the heaviest.
+_LOADS = np.array([0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8])
+_LEVELS = np.array([0.5, 0.9, 0.99])
+_WEIGHTS = np.outer([0.3, 1, 1, 1, 1, 0.3, 0.1], [0.05, 0.15, 1])
+_CHUNK, _KEPT, _BINS, _BIN = 2**17, 60_000, 4000, 0.01
+
+
+@kernel
+def _lindley(gaps: Floats, sizes: Floats, speeds: Floats, backlogs: Floats, stride: int, kept: Floats) -> None:
+    """Add each batch to the `backlogs`, then drain them for its gap. Keeps what every `stride`-th batch finds."""
+    for row in range(len(kept)):
+        for k in range(len(speeds)):
+            kept[row, k] = backlogs[k]
+        for t in range(row * stride, min((row + 1) * stride, len(gaps))):
+            for k in range(len(speeds)):
+                backlogs[k] = max(backlogs[k] + sizes[t] - speeds[k] * gaps[t], 0.0)
+
+
+def _profile(chunks: Iterable[tuple[Floats, Floats]], mean_size: float, stride: int) -> Floats:
+    backlogs, tallies = np.zeros(len(_LOADS)), np.zeros(len(_LOADS) * _BINS)
+    for gaps, sizes in chunks:
+        seen = sizes[::stride, None]
+        kept = np.empty((len(seen), len(_LOADS)))
+        _lindley(gaps, sizes, mean_size / _LOADS, backlogs, stride, kept)
+        bins = np.minimum(np.log(kept + (seen + 1) / 2) / _BIN, _BINS - 1).astype(np.int64)
+        cells = bins + _BINS * np.arange(len(_LOADS))
+        tallies += np.bincount(cells.ravel(), np.repeat(seen, len(_LOADS)), len(tallies))
+    shares = tallies.reshape(-1, _BINS).cumsum(axis=1)
+    return _BIN * np.array([np.searchsorted(row, _LEVELS * row[-1]) for row in shares])
+
+
+def log_profile(gaps: Floats, sizes: Ints) -> Floats:
+    """Logarithms of quantiles of a customer's sojourn, by load. `sizes[t]` opens `gaps[t]`, whose mean is 1."""
+    starts = range(0, len(gaps), _CHUNK)
+    chunks = ((gaps[at : at + _CHUNK], sizes[: len(gaps)][at : at + _CHUNK].astype(float)) for at in starts)
+    return _profile(chunks, float(sizes.mean()), 1 + len(gaps) // (8 * _KEPT))
+
+
+def chain_profile(chain: Branches, pools: list[Ints], length: int) -> Floats:
+    """The same for a seeded run of a chain, whose events of each label draw their sizes from its pool."""
+    generator = np.random.default_rng(0)
+    ladders = np.hstack(list(chain.moves)).cumsum(axis=1)
+    rates = chain.rates * (chain.visits @ (chain.shapes / chain.rates)) / chain.visits.sum()
+    batched = any(pool.max() > 1 for pool in pools)
+
+    def chunks() -> Iterator[tuple[Floats, Floats]]:
+        states, labels = np.full(_CHUNK, chain.visits.argmax()), np.zeros(_CHUNK, np.int64)
+        for _ in range(0, length, _CHUNK):
+            walk(ladders, int(states[-1]), generator.random(_CHUNK), states, labels)
+            gaps, sizes = generator.standard_exponential(_CHUNK), np.ones(_CHUNK)
+            for branch in np.flatnonzero(chain.shapes > 1):
+                inside = np.flatnonzero(states == branch)
+                gaps[inside] = generator.standard_gamma(chain.shapes[branch], len(inside))
+            for label, pool in enumerate(pools if batched else ()):
+                inside = np.flatnonzero(labels == label)
+                sizes[inside] = generator.choice(pool, len(inside))
+            yield gaps / rates[states], sizes
+
+    mean_size = sum(int(pool.sum()) for pool in pools) / sum(map(len, pools))
+    return _profile(chunks(), mean_size, 1 + length // (_KEPT * (3 if batched else 1)))
+
+
+def differences(one: Floats, other: Floats) -> Floats:
+    """The relative differences between two profiles, weighted so that their norm is a typical one."""
+    return np.ravel((one - other) * np.sqrt(_WEIGHTS / _WEIGHTS.sum()))
+
+
+def distance(one: Floats, other: Floats) -> float:
+    return float(np.linalg.norm(differences(one, other)))
+
+
+def run_length(profile: Floats, mean_size: float, count: int) -> int:
+    """How many gaps a run needs to show a profile like this one, of a log of `count` gaps: many of its long spells."""
+    spell = np.exp(profile[4, -1]) / mean_size
+    return int(np.clip(max(3000 * spell, 25 * count), 250_000, np.clip(10 * count, 2e6, 2e7)))
