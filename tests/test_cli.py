@@ -4,7 +4,6 @@ import csv
 import io
 import json
 import math
-import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +12,6 @@ import pytest
 
 import bulkq as bq
 from bulkq import progress
-from bulkq.cli import main
 from bulkq.cli.model_flags import ModelFlags
 from bulkq.cli.terminal import showing_progress
 from bulkq.report.formats import csv_text, json_text
@@ -24,13 +22,9 @@ THREES = "solve --rate 0.3 --batch 3 --service 1"
 
 
 @pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
+def run(command):
     def run(line, status=0):
-        code = main(shlex.split(line))
-        out, err = capsys.readouterr()
-        assert code == status, err
+        out, err = command(line, status)
         assert not (status and out)
         return err if status else out
 

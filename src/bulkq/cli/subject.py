@@ -60,4 +60,8 @@ def subject_of(model: ModelFlags, questions: Sequence[str], fitted: "Fit | None"
         phases=model.phases,
     )
     warn_of(choice.fit)
-    return Subject(choice.queue, choice.fit, choice.notes)
+    notes, sizes = choice.notes, choice.fit.log.row_sizes
+    singly = choice.queue.service is choice.fit.service and not choice.queue.batches
+    if singly and sizes is not None and sizes.max() > 1:
+        notes += ("Customers are served singly, each for a row's time. If rows are served whole, give --max-batch",)
+    return Subject(choice.queue, choice.fit, notes)

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 from bulkq.errors import BulkqError, ModelError, UnsupportedError
 from bulkq.logs.fitting import Fit, fit
 from bulkq.logs.phase_fit import MOST_PHASES, fit_phase_type
-from bulkq.model.arrivals import Arrivals, MarkovArrivals, Poisson, Schedule
+from bulkq.model.arrivals import Arrivals, Bernoulli, MarkovArrivals, Poisson, Schedule
 from bulkq.model.laws import BySize, Exponential
 from bulkq.model.queue import Queue
 from bulkq.solvers.registry import Ask, candidates
+from bulkq.units import format_duration
 
 _MOST_STATES = 300  # For each number present, so that a phase-type fit solves in seconds.
 
@@ -69,7 +70,9 @@ def _obstacle(fitted: Fit, build: Callable[[Fit], Queue], questions: Sequence[st
     try:
         queue = build(fitted)
     except ModelError as error:
-        return str(error).partition(": use ")[0]
+        if isinstance(fitted.arrivals, Bernoulli) and "multiple of the slot" in str(error):
+            return f"the service time is not a multiple of its slot, {format_duration(fitted.arrivals.slot)}"
+        return str(error)
     for question in questions:
         try:
             candidates(question, queue, Ask(), "auto")
@@ -106,7 +109,9 @@ def _moved(fitted: Fit, build: Callable[[Fit], Queue], kind: str, smooth: bool, 
         except BulkqError as error:
             raise UnsupportedError(f"the {fitted.kind} fit will not do, as {why}; nor will {kind}: {error}") from None
         about_service = fitted.warnings[len(fitted.findings) :]
-        fitted = replace(other, service=fitted.service, warnings=other.warnings + about_service, log=fitted.log)
+        reason = f"in place of the {fitted.kind} fit, which cannot be solved with these servers"
+        warnings = other.warnings + about_service
+        fitted = replace(other, service=fitted.service, warnings=warnings, reason=reason, log=fitted.log)
     if smooth:
         queue = build(fitted)
         most = _phase_budget(queue)

@@ -10,6 +10,7 @@ from bulkq.logs.log import Log
 from bulkq.logs.samples import stretches
 from bulkq.model.arrivals import Arrivals, Bernoulli
 from bulkq.numerics.arrays import Floats
+from bulkq.units import format_duration
 
 _POINTS = 80
 _GROUPS = 10
@@ -101,7 +102,8 @@ def _gaps(evidence: Evidence) -> Panel:
     points = np.geomspace(0.9 * low, 1.05 * max(gaps[-1], low), _POINTS)
     tail = 1 - np.searchsorted(gaps, points, side="right") / len(gaps)
     labels = "Tail of the gaps", _gap_label(evidence), "chance of a longer gap"
-    return Panel(*labels, points, tail, _gap_tail(evidence, points), x_scale="log", y_scale="log")
+    panel = Panel(*labels, points, tail, _gap_tail(evidence, points), x_scale="log", y_scale="log")
+    return panel if gaps[-1] > gaps[0] else _blank(panel, f"every gap is {format_duration(gaps[0])}")
 
 
 def _correlation(evidence: Evidence) -> Panel:
