@@ -1,5 +1,6 @@
 """The long-run cycle of a periodic schedule."""
 
+import json
 import math
 
 import numpy as np
@@ -8,6 +9,7 @@ from oracle import Oracle
 from scipy import integrate, linalg, stats
 
 import bulkq as bq
+from bulkq.cli import main
 
 UNIT = bq.Exponential(mean=1.0)
 
@@ -113,3 +115,10 @@ def test_what_has_no_cycle_is_refused():
         bq.steady(bq.Queue(bq.Poisson(0.5), UNIT), times=[1])
     with pytest.raises(bq.UnstableError):
         bq.steady(scheduled({0: 3, 1: 0}, 2))
+
+
+def test_the_command_shows_the_cycle(capsys):
+    assert main(["solve", "--rate", "0=1.2,2=0.1", "--period", "5", "--service", "1", "--json"]) == 0
+    points = json.loads(capsys.readouterr().out)["cycle"]["points"]
+    means = bq.steady(scheduled({0: 1.2, 2: 0.1}, 5), times=[0, 2]).number.mean()
+    assert [point["number"]["mean"] for point in points] == pytest.approx(means)

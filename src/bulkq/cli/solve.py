@@ -17,6 +17,7 @@ from bulkq.errors import LimitError, ModelError, UnstableError, UnsupportedError
 from bulkq.units import parse_duration
 
 _PLOT_POINTS = 121
+_CYCLE_POINTS = 24
 _MOST_WAITS = 200
 _WAITS = frozenset({"wait", "batch_wait"})
 _WITHIN = 0.01
@@ -121,6 +122,8 @@ def solve(
             unstable = isinstance(error, UnstableError)
             reason = f"load is {queue.load:.6g}, so the backlog has no limit" if unstable else _in_flags(error)
             report.notes.append(f"No long-run answer: {reason}")
+        if "steady" in results and queue.schedule:
+            report.add(_cycle(queue, options["steady"], levels, names))
         if times:
             # One pass serves both: the table's times come first, the plot's finer grid after.
             grid = times + (even_times(max(times), _PLOT_POINTS) if plot else [])
@@ -149,6 +152,16 @@ def solve(
             complain("note", note)
     if report.replay and report.replay.warning:
         complain("warning", report.replay.warning)
+
+
+def _cycle(queue: Any, options: dict[str, Any], levels: list[float], names: list[str] | None) -> Any:
+    """The long run where the schedule's rate changes, or at even times if it does so often."""
+    from bulkq.report.summary import headline_fields, summarise
+
+    times = list(queue.schedule.rates)
+    times = times if len(times) <= _CYCLE_POINTS else even_times(queue.schedule.period, _CYCLE_POINTS + 1)[:-1]
+    result = bq.steady(queue, times=times, **options)
+    return summarise("cycle", result, levels, names, ("time", times), usual=headline_fields(result))
 
 
 def _options(questions: list[str], method: str, tol: float | None) -> dict[str, dict[str, Any]]:

@@ -7,7 +7,12 @@ from bulkq.report import beside, words
 from bulkq.report.layout import grid, pairs, quantity
 from bulkq.report.summary import Answer, Report
 
-_TITLES = {"steady": "Long run", "transient": "Over time", "at_arrival": "Just before batch n"}
+_TITLES = {
+    "steady": "Long run",
+    "cycle": "Through the long-run cycle",
+    "transient": "Over time",
+    "at_arrival": "Just before batch n",
+}
 HEADINGS = {"probability_zero": "P(0)"}
 MEANINGS = {
     "number": "number in the system",

@@ -6,6 +6,7 @@ plus each rate's excess over the mean times the clumps left from the ages at whi
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -38,7 +39,7 @@ class _Folded:
         offsets, self.error = period * np.arange(laps), left
         pieces: list[tuple[float, float, Floats]] = []
         marks = np.union1d(kinks, np.append(np.minimum(survival.law.mean * 8.0 ** np.arange(20), period), period))
-        pending = list(zip(marks[:-1], marks[1:], strict=True))
+        pending = list(pairwise(marks))
         while pending:
             low, high = pending.pop()
             require("this many holding times", _REMEDY, operations=3e7 * (len(pieces) + len(pending)))
