@@ -31,8 +31,8 @@ def test_few_values_stay_as_they_are():
 
 def test_many_values_are_pooled_with_their_mean_and_tail(rng):
     times = rng.lognormal(0, 1.5, 100_000)
-    law, (remark,) = fit_service(log_with(times))
-    assert "pooled" in remark
+    law, warnings = fit_service(log_with(times))
+    assert not warnings
     assert len(law.values) <= 256
     assert (law.mean, law.support[1]) == pytest.approx((times.mean(), times.max()), rel=1e-12)
     assert law.moment(2) == pytest.approx(np.mean(times**2), rel=1e-3)

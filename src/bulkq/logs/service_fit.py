@@ -53,12 +53,12 @@ def _empirical(times: Floats, most: int) -> tuple[Empirical, list[str]]:
         return Empirical(times.tolist()), []
     kept, weights = condensed(values, counts / len(times), most)
     law = Empirical(kept.tolist(), weights.tolist())
-    if len(kept) == len(values):
-        return law, []
     change = 1 - law.moment(2) / float(counts @ values**2 / len(times))
+    if change < 0.01:  # Mean waits move by the same share, which is within the noise of most logs.
+        return law, []
     return law, [
         f"the {len(values):,} distinct service times were pooled into {len(kept)}, for speed. The mean and the "
-        f"longest are kept, and the second moment to within {max(change, 1e-4):.2%}"
+        f"longest are kept, and the second moment to within {change:.1%}"
     ]
 
 
