@@ -70,7 +70,9 @@ def auto(log: Log) -> Choice:
     original, (log, remark) = log, _unrounded(log, lattice)
     if (period := find_period(log)) is not None:
         rates = fit_schedule(log, period)
-        if len(rates.rates) > 1 and not _displaces_poisson(fit_markov(flattened(log, rates))):
+        # Finer steps than the model needs keep a smooth cycle from passing for bursts.
+        rest = flattened(log, fit_schedule(log, period, strictness=0.3))
+        if len(rates.rates) > 1 and not _displaces_poisson(fit_markov(rest, tuned=False)):
             why = f"the rate repeats every {format_duration(period)}, and arrivals are otherwise like Poisson's"
             found = _scheduled(log, rates, why)
             return replace(found, reason=found.reason + remark)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bulkq import progress
-from bulkq.logs.markov_search import Candidate, judged, steadier
-from bulkq.logs.workload import chain_profile, differences, distance, run_length
+from bulkq.logs.markov_search import Candidate, drifting, judged, steadier
+from bulkq.logs.workload import chain_profile, differences, distance, mean_size, run_length
 from bulkq.numerics.arrays import Floats, Ints
 from bulkq.numerics.branches import Branches, Gaps
 
@@ -30,11 +30,14 @@ class Entry:
 
 
 class Contest:
-    """Ranks chains fitted to `gaps` against the `target` profile. Batch sizes come from `pools`, by label."""
+    """Ranks chains for `gaps` by the `target` profile, and by their merit on a `sample` of those gaps.
 
-    def __init__(self, gaps: Gaps, pools: list[Ints], target: Floats, found: list[Candidate]) -> None:
-        self.gaps, self.pools, self.target = gaps, pools, target
-        self.length = run_length(target, sum(int(pool.sum()) for pool in pools) / sum(map(len, pools)), len(gaps))
+    Batch sizes come from `pools`, by label.
+    """
+
+    def __init__(self, gaps: Gaps, sample: Gaps, pools: list[Ints], target: Floats, found: list[Candidate]) -> None:
+        self.gaps, self.sample, self.pools, self.target = gaps, sample, pools, target
+        self.length = run_length(target, mean_size(pools), len(gaps))
         self.top = max(candidate.merit for candidate in found)
         self.entries: list[Entry] = []
         for candidate in sorted(found, key=lambda candidate: -candidate.merit):
@@ -64,29 +67,36 @@ class Contest:
     def _too_heavy(self, entry: Entry) -> bool:
         return bool((entry.profile - self.target)[:, -1].sum() > 0)
 
+    def try_drifting(self, kept: Ints) -> None:
+        """Enter chains with a layer for slow drift, if the leader's tail is far too light at some load."""
+        if (self.leader.profile - self.target)[:, -1].min() < -math.log(2):
+            entries = [self._enter(judged(self.sample, chain), surely=True) for chain in drifting(self.gaps, kept)]
+            best = min(entries, key=lambda entry: entry.cost, default=None)
+            if best and best.miss < 2 * self.leader.miss:
+                self.try_adjusted(best)
+
     def try_steadier(self) -> None:
         """Enter chains with more regular spells, made from the best of each order."""
         orders = {entry.chain.phases: entry for entry in reversed(self.entries)}
         for entry in sorted(orders.values(), key=lambda entry: entry.cost)[:3]:
             if self.leader.miss > _NEAR and self._too_heavy(entry):
-                for candidate in steadier(self.gaps, entry.chain):
-                    self._enter(candidate)
+                for chain in steadier(self.gaps, entry.chain):
+                    self._enter(judged(self.sample, chain))
 
-    def try_adjusted(self) -> None:
-        """Enter the leader with its memory and its peak rate moved towards the target, by Gauss-Newton steps.
+    def try_adjusted(self, base: Entry) -> None:
+        """Enter a chain with its memory and its peak rate moved towards the target, by Gauss-Newton steps.
 
         Likelihood hardly feels these two, while the tail of a queue feels little else.
         """
-        base = latest = self.leader
-        point = np.zeros(2)
+        latest, point = base, np.zeros(2)
 
         def at(point: Floats) -> Entry:
-            return self._enter(judged(self.gaps, base.chain.adjusted(*point)), surely=True)
+            return self._enter(judged(self.sample, base.chain.adjusted(*point)), surely=True)
 
-        for _ in range(3 if len(self.gaps) < 500_000 else 2):
+        for _ in range(3):
             if len(base.chain.shapes) == 1 or latest.miss < _VERY_NEAR:
                 return
-            probes = np.diag(_PROBES * [-1 if self._too_heavy(latest) else 1, 1])
+            probes = np.diag(_PROBES * [-1 if self._too_heavy(latest) else 1, 1] * np.clip(2 * latest.miss, 1, 2.5))
             slopes = np.array([differences(at(point + probe).profile, latest.profile) for probe in probes])
             # The damping keeps the noise of the runs from steering.
             pull = slopes @ differences(self.target, latest.profile)

@@ -18,7 +18,7 @@ from bulkq.numerics.branches import Branches, Gaps, improved, labelled
 
 _SAMPLE, _STRETCHES = 48_000, 24
 # Gaps visited in refining a chain on the whole of a long log.
-_POLISH = 6e7
+_POLISH = 3e7
 # Each distinct size needs its own matrix if sizes go by phase.
 _MOST_SIZES = 1000
 # Ceilings on the rate of a phase, in mean rates, and the change in sojourns that one may cause.
@@ -38,8 +38,11 @@ class MarkovFit:
     miss: float
 
 
-def fit_markov(log: Log, phases: int | None = None) -> MarkovFit:
-    """Markovian arrivals with the log's mean rate, of so many `phases` or else of the order that serves best."""
+def fit_markov(log: Log, phases: int | None = None, *, tuned: bool = True) -> MarkovFit:
+    """Markovian arrivals with the log's mean rate, of so many `phases` or else of the order that serves best.
+
+    Unless `tuned`, only chains of greatest likelihood compete, which is enough to tell the log from Poisson's.
+    """
     values = np.diff(log.times) * log.batch_rate
     target = log_profile(values, log.sizes)
     values, fastest = _eased(values, log.sizes, target)
@@ -53,14 +56,17 @@ def fit_markov(log: Log, phases: int | None = None) -> MarkovFit:
     evidence = max(candidate.merit for candidate in found) - poisson.merit
     if len(sample) < len(whole):
         # Stretches show the branches, but only the whole log shows how long its slow swings last.
-        chain = Contest(sample, pools, log_profile(sample.values, log.sizes[kept]), found).leader.chain
+        chain = Contest(sample, sample, pools, log_profile(sample.values, log.sizes[kept]), found).leader.chain
         progress.report("refining the fit on the whole log")
         rounds = int(np.clip(_POLISH / (3 * len(whole)), 1, 8))
-        found = [judged(whole, improved(whole, chain, rounds, 1.0)[1])]
-    contest = Contest(whole, pools, target, found)
-    if phases is None:
+        found = [judged(sample, improved(whole, chain, rounds, 1.0)[1])]
+    contest = Contest(whole, sample, pools, target, found)
+    if tuned and not phases:
         contest.try_steadier()
-    contest.try_adjusted()
+    if tuned:
+        contest.try_adjusted(contest.leader)
+    if tuned and not phases:
+        contest.try_drifting(kept)
     best = contest.leader
     effect = distance(best.profile, chain_profile(poisson.chain, pools, contest.length))
     return MarkovFit(_arrivals(best.chain, pools, log.batch_rate), evidence, effect, best.miss)

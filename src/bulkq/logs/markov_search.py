@@ -75,20 +75,19 @@ def _split(chain: Branches, order: int) -> Branches:
     return chain
 
 
-def _finished(gaps: Gaps, chain: Branches, phases: int | None) -> Candidate:
-    price = -math.inf if phases else max(_STAGE_PRICE * len(gaps), math.log(len(gaps)))
+def _finished(gaps: Gaps, chain: Branches, phases: int, exactly: bool) -> Candidate:
+    price = -math.inf if exactly else max(_STAGE_PRICE * len(gaps), math.log(len(gaps)))
     for rounds in (3, 9):
-        chain = improved(
-            gaps, reshaped(gaps, chain, phases or min(_MOST_PHASES, 1 + len(gaps) // 3), price), rounds, 0.2
-        )[1]
+        chain = improved(gaps, reshaped(gaps, chain, phases, price), rounds, 0.2)[1]
     return judged(gaps, chain)
 
 
-def search(gaps: Gaps, phases: int | None = None) -> list[Candidate]:
+def search(gaps: Gaps, phases: int | None = None, *, most: int = _MOST_PHASES) -> list[Candidate]:
     """The leading chains of each order until more branches stop paying; or chains of exactly so many `phases`."""
-    orders = [order for order in _ORDERS if order == 1 or order**2 <= len(gaps)]
+    most = phases or min(most, 1 + len(gaps) // 3)
+    orders = [order for order in _ORDERS if order == 1 or (order <= most and order**2 <= len(gaps))]
     if phases:
-        orders = [*(order for order in orders if order < phases), phases]
+        orders = sorted({*orders, phases})
     found: list[Candidate] = []
     idle = 0
     for index, order in enumerate(orders):
@@ -96,15 +95,34 @@ def search(gaps: Gaps, phases: int | None = None) -> list[Candidate]:
         leader = max(found, key=lambda candidate: candidate.merit, default=None)
         starts = _starts(gaps, order) + ([_split(leader.chain, order)] if leader else [])
         tried = sorted((improved(gaps, start, 2) for start in starts), key=lambda pair: -pair[0])
-        fresh = [_finished(gaps, chain, phases) for _, chain in tried[:2]]
-        found += fresh[:1] if abs(fresh[0].merit - fresh[-1].merit) < 1 else fresh
-        idle = idle + 1 if leader and max(candidate.merit for candidate in fresh) <= leader.merit else 0
+        fresh = [_finished(gaps, chain, most, phases is not None) for _, chain in tried[:2]]
+        fresh.sort(key=lambda candidate: -candidate.merit)
+        found += fresh[:1] if fresh[0].merit - fresh[-1].merit < 1 else fresh
+        idle = idle + 1 if leader and fresh[0].merit <= leader.merit else 0
         if not phases and idle >= 2 and order >= 4:
             break
     return found
 
 
-def steadier(gaps: Gaps, chain: Branches) -> Iterator[Candidate]:
+def drifting(gaps: Gaps, kept: Ints) -> Iterator[Branches]:
+    """Chains in two layers: regimes read off the rate in long blocks, and within each a small chain fitted on `kept`.
+
+    EM spends its branches on quick changes, which are many, and can overlook a slow one that overloads a queue.
+    """
+    for levels, blocks in ((4, 24), (5, 120)):
+        if len(gaps) < 20 * blocks:
+            return
+        edges = np.linspace(0, len(gaps), blocks + 1).astype(np.int64)
+        lengths, times = np.diff(edges), np.add.reduceat(gaps.values, edges[:-1]) + 1e-9
+        regimes = np.unique(clusters(lengths / times, levels), return_inverse=True)[1]
+        flows = np.diag(np.bincount(regimes, lengths - 1))
+        np.add.at(flows, (np.roll(regimes, 1), regimes), 1)
+        level = gaps.values[kept] * (lengths / times)[np.searchsorted(edges, kept, side="right") - 1]
+        found = search(Gaps(level, gaps.labels[kept], gaps.kinds, gaps.fastest), most=_MOST_STAGED // len(flows))
+        yield max(found, key=lambda candidate: candidate.merit).chain.modulated(flows, np.bincount(regimes, times))
+
+
+def steadier(gaps: Gaps, chain: Branches) -> Iterator[Branches]:
     """Chains like this one whose busy and quiet spells vary less in length, the largest first.
 
     A chain's stay in a regime is geometric, so it makes up spells far longer than any in a log with regular ones.
@@ -124,4 +142,4 @@ def steadier(gaps: Gaps, chain: Branches) -> Iterator[Candidate]:
             start = replace(start, shapes=start.shapes * np.where(calm, quiet_copies, 1))
         elif quiet_copies > 1:
             start = start.staged(calm, quiet_copies)
-        yield judged(gaps, improved(gaps, start, 2)[1] if len(gaps) < 500_000 else step(gaps, start)[1])
+        yield improved(gaps, start, 2)[1] if len(gaps) < 500_000 else step(gaps, start)[1]

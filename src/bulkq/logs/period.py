@@ -8,7 +8,8 @@ from bulkq.logs.log import Log
 from bulkq.logs.schedule_fit import binned, log_likelihood
 from bulkq.numerics.arrays import Floats
 
-_FEWEST_CYCLES = 2.8
+# Three working days, from the first arrival to the last, span little more than this.
+_FEWEST_CYCLES = 2.2
 _SAMPLE, _PADDING = 200_000, 4
 # A week, a day, an hour and a minute are preferred to any period that fits no better.
 _CALENDAR = (604_800.0, 86_400.0, 3600.0, 60.0)
@@ -27,13 +28,14 @@ def find_period(log: Log) -> float | None:
         times = times[kept]
     base = _sharpened(times, peak)
     # The strongest wave may be a harmonic, as the day is of the week.
-    multiples = [base * multiple for multiple in range(1, 25) if span / (base * multiple) >= _FEWEST_CYCLES - 0.1]
+    multiples = [base * multiple for multiple in range(1, 25) if span / (base * multiple) >= _FEWEST_CYCLES]
     if not multiples:
         return None
     period = max(multiples, key=lambda period: _merit(times, period, round(period / base))[0])
     merit, bins = _merit(times, period, round(period / base))
+    enough = merit - 6 - 2 * math.sqrt(bins)
     for usual in _CALENDAR:
-        if abs(usual / period - 1) < 0.25 * period / span and _merit(times, usual, round(period / base))[0] > merit - 6:
+        if abs(usual / period - 1) < 0.25 * period / span and _merit(times, usual, round(period / base))[0] > enough:
             period = usual
     return period if _repeats(times, period, bins) else None
 
@@ -44,7 +46,7 @@ def _peak(times: Floats) -> float | None:
     counts = np.diff(np.searchsorted(times, np.linspace(0, times[-1], bins + 1), side="right"))
     power = np.abs(np.fft.rfft(counts - counts.mean(), _PADDING * bins)) ** 2 / len(times)
     tops = 1 + np.flatnonzero((power[1:-1] >= power[:-2]) & (power[1:-1] > power[2:]))
-    tops = tops[tops >= (_FEWEST_CYCLES - 0.1) * _PADDING]
+    tops = tops[tops >= _FEWEST_CYCLES * _PADDING]
     if not len(tops) or power[tops].max() < math.log(bins) + 8:
         return None
     return float(times[-1] * _PADDING / tops[power[tops] >= 0.6 * power[tops].max()][0])
@@ -66,12 +68,12 @@ def _parts(times: Floats) -> list[int]:
 def _sharpened(times: Floats, period: float) -> float:
     """Close in on the period at which the folded log is least flat. An error adds up over the cycles."""
     width = 0.3 * period**2 / float(times[-1])
-    for most in (16, 64, 256, 1024):
-        bins = max(parts for parts in _parts(times) if parts <= most and parts <= max(len(times) / 100, 16))
+    for most in (16, 32, 64, 256, 512, 1024, 2048):
+        bins = min(4 * _merit(times, period, 1)[1], most)
         trials = period + width * np.linspace(-1, 1, 13)
         scores = np.array([_folded(times, trial, bins) for trial in trials])
         # Averaging over those that fit about equally well steadies the answer.
-        period, width = float(np.average(trials, weights=np.exp((scores - scores.max()) / 4))), width / 3
+        period, width = float(np.average(trials, weights=np.exp((scores - scores.max()) / 4))), width / 2.5
     return period
 
 

@@ -39,7 +39,7 @@ def _dispersion(counts: Floats, watched: Floats) -> float:
 
 
 def fit_schedule(log: Log, period: float | None, strictness: float = 1.0) -> Schedule:
-    """The partition with the best penalised likelihood, found by dynamic programming. `strictness` scales the penalty."""
+    """The partition with the best penalised likelihood, by dynamic programming. `strictness` scales the penalty."""
     length = period or float(log.times[-1])
     bins = min(2 ** int(math.log2(8 * len(log.times))), _BINS)
     counts, watched = binned(log.times, length, bins)

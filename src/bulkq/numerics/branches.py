@@ -74,6 +74,12 @@ class Branches:
         shares, means = self.visits / self.visits.sum(), self.spent / self.visits
         return np.linalg.solve(np.eye(len(means)) - self.moves.sum(axis=0) + shares, means - shares @ means)
 
+    @cached_property
+    def memory(self) -> float:
+        """For how many gaps the slowest swing lasts."""
+        sizes = np.sort(np.append(0.0, np.linalg.eigvals(self.moves.sum(axis=0)).real))
+        return 1 / max(1 - float(sizes[-2]), 1e-12)
+
     def adjusted(self, memory: float, peak: float) -> "Branches":
         """With its slowest swings longer by the factor exp(`memory`), and its busiest branch faster by exp(`peak`).
 
@@ -82,12 +88,17 @@ class Branches:
         if memory > 0:
             chance, instead = -math.expm1(-memory), np.eye(len(self.shapes))
         else:
-            slowest = 1 - np.sort(np.abs(np.linalg.eigvals(self.moves.sum(axis=0))))[-2]
-            chance, instead = float(np.clip(slowest * math.expm1(-memory), 0, 1)), self.visits / self.visits.sum()
+            chance, instead = min(math.expm1(-memory) / self.memory, 1.0), self.visits / self.visits.sum()
         counts = (1 - chance) * self.counts + chance * self.counts.sum(axis=2)[:, :, None] * instead
         busyness = np.minimum(self.slack, 0.0) / min(self.slack.min(), -1e-300)
         spent = self.spent * np.exp(-peak * busyness**2)
         return replace(self, counts=counts, spent=spent * self.spent.sum() / spent.sum())
+
+    def modulated(self, flows: Floats, times: Floats) -> "Branches":
+        """A copy for each regime, run at its pace. Regimes last for `times`; `flows` counts their moves, one a gap."""
+        counts = np.kron(flows, self.counts / self.counts.sum())
+        spent = np.kron(times, self.spent / self.spent.sum())
+        return Branches(counts, spent, np.tile(self.shapes, len(times)), self.fastest)
 
     def staged(self, inside: Any, copies: int) -> "Branches":
         """A start for EM in which a stay `inside` some branches runs through copies of them, and so varies less."""
