@@ -28,6 +28,7 @@ _EXPORTS = {
     "Queue": "model.queue",
     "fit": "logs",
     "read_log": "logs",
+    "read_timings": "logs",
     "load": "model.file",
     "save": "model.file",
     "replay": "simulation",

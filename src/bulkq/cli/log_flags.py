@@ -23,9 +23,9 @@ _KEYWORDS = {
     "end_column": "end",
     "time_unit": "unit",
 }
-# How a file is written: these serve a table of timings too.
-FORMAT_FLAGS = ("service_unit", "encoding", "delimiter", "decimal", "sheet", "header", "bad_rows")
-_READING = (*_KEYWORDS, "where", "window", "date_order", "time_zone", *FORMAT_FLAGS)
+# How a file is written. With no log, these serve a table of timings.
+FORMAT_FLAGS = ("encoding", "delimiter", "decimal", "sheet", "header")
+_READING = (*_KEYWORDS, "service_unit", "where", "window", "date_order", "time_zone", "bad_rows", *FORMAT_FLAGS)
 FIT_FLAGS = ("kind", "service_kind", "phases")
 LOG_FLAGS = (*_READING, *FIT_FLAGS)
 
@@ -36,13 +36,9 @@ class LogFlags:
 
     source: Annotated[
         Path | None,
-        typer.Argument(
-            metavar="FILE", help="A model file (.toml), a log of arrivals, or - for a log on standard input."
-        ),
+        typer.Argument(metavar="FILE", help="A model file (.toml), a log, or - for a log on standard input."),
     ] = None
-    time_column: Annotated[
-        str | None, flag("COLUMN", "Log: arrival times. A name, a position from 1, or DATE+TIME.")
-    ] = None
+    time_column: Annotated[str | None, flag("COLUMN", "Log: arrival times, by name, position or DATE+TIME.")] = None
     size_column: Annotated[str | None, flag("COLUMN", "Log: batch sizes.")] = None
     service_column: Annotated[str | None, flag("COLUMN", "Log: service times.")] = None
     start_column: Annotated[str | None, flag("COLUMN", "Log: when service started.")] = None

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -12,7 +13,8 @@ import typer
 import bulkq as bq
 from bulkq.cli import values
 from bulkq.cli.groups import flag
-from bulkq.cli.log_flags import LOG_FLAGS, LogFlags
+from bulkq.cli.log_flags import FORMAT_FLAGS, LOG_FLAGS, LogFlags
+from bulkq.cli.terminal import complain
 from bulkq.errors import ModelError
 from bulkq.units import parse_duration, parse_rate
 
@@ -48,8 +50,9 @@ class ModelFlags(LogFlags):
         ),
     ] = None
     service_by_size: Annotated[
-        str | None, flag("TABLE", "Service time by batch served: 1=3ms,8=6ms (fixed) or 1=exp:3ms,2=exp:4ms.")
+        str | None, flag("TABLE", "Service time by batch served: 1=3ms,8=6ms (fixed), 1=exp:3ms,2=exp:4ms, or a file.")
     ] = None
+    timings_columns: Annotated[str | None, flag("SIZE,TIME", "The columns to take from that file.")] = None
     servers: Annotated[str | None, flag("N", "Number of servers, or inf. Default 1.")] = None
     max_batch: Annotated[int | None, flag("N", "A server takes up to this many at once.")] = None
     min_batch: Annotated[int | None, flag("N", "It starts once this many wait; 0 runs even when empty.")] = None
@@ -65,7 +68,8 @@ class ModelFlags(LogFlags):
     @property
     def in_seconds(self) -> bool:
         """Whether time is known to be in seconds, and not in a unit of the user's own."""
-        if self.from_log or has_unit(self.rate, self.service, self.service_by_size, self.slot, self.timeout):
+        texts = (self.rate, self.service, self.service_by_size, self.slot, self.timeout)
+        if self.from_log or self._timings_in_file or has_unit(*texts):
             return True
         from bulkq.model.file import read_plain
 
@@ -74,6 +78,8 @@ class ModelFlags(LogFlags):
     def without_log(self, source: Path | None = None) -> "ModelFlags":
         """The same model flags with none of the log's, over the model file `source` if there is one."""
         blank: dict[str, Any] = dict.fromkeys(LOG_FLAGS)
+        if self._timings_in_file:
+            del blank["service_unit"]
         return dataclasses.replace(self, source=source, **blank)
 
     def queue(self, fitted: "Fit | None" = None) -> "Queue":
@@ -83,7 +89,8 @@ class ModelFlags(LogFlags):
             fitted = fitted or self.fit_log()[1]
             parts = {"arrivals": fitted.arrivals, "service": fitted.service}
         else:
-            self._refuse("needs a log", *LOG_FLAGS)
+            shared = (*FORMAT_FLAGS, "service_unit", "time_unit", "bad_rows") if self._timings_in_file else ()
+            self._refuse("needs a log", *(name for name in LOG_FLAGS if name not in shared))
             if self.source is not None:
                 parts = _parts(bq.load(self.source))
         parts["arrivals"] = self._arrivals(parts.get("arrivals"))
@@ -134,10 +141,35 @@ class ModelFlags(LogFlags):
             self._refuse("needs both --d0 and --d1", "d0", "d1")
         return kind(**({} if base is None else {"batch": base.batch}) | changes)
 
+    @property
+    def _timings_in_file(self) -> bool:
+        return self.service_by_size is not None and not re.match(r"[\s\d.]*=|[\s\d.,]*$", self.service_by_size)
+
+    @cached_property
+    def _timings(self) -> Any:
+        from bulkq.logs.reading import Format, timings_and_notes
+
+        columns = [None, None] if self.timings_columns is None else self.timings_columns.split(",", 1)
+        if len(columns) != 2:
+            raise ModelError("--timings-columns takes two names or positions, as in batch,latency")
+        size, time = (column or None for column in columns)
+        # Beside a log, these flags describe the log.
+        own = {} if self.from_log else self.options(*FORMAT_FLAGS, "time_unit", "bad_rows")
+        unit, bad_rows = own.pop("unit", None), own.pop("bad_rows", "refuse")
+        file = self.service_by_size
+        timings, notes = timings_and_notes(file, size, time, self.service_unit or unit, Format(**own), bad_rows)
+        for note in notes:
+            complain("note", f"{file}: {note}")
+        return timings
+
     def _service(self, base: Any) -> Any:
+        if not self._timings_in_file:
+            self._refuse("needs --service-by-size FILE", "timings_columns")
         if self.service is not None:
             self._refuse("and --service both give the service time: keep one", "service_by_size")
             return values.law(self.service, "--service")
+        if self._timings_in_file:
+            return self._timings
         if self.service_by_size is not None:
             return values.by_size(self.service_by_size, "--service-by-size")
         if base is None:

@@ -2,6 +2,6 @@
 
 from bulkq.logs.fitting import Fit, fit
 from bulkq.logs.log import Log
-from bulkq.logs.reading import read_log
+from bulkq.logs.reading import read_log, read_timings
 
-__all__ = ["Fit", "Log", "fit", "read_log"]
+__all__ = ["Fit", "Log", "fit", "read_log", "read_timings"]

@@ -1,19 +1,20 @@
 """The model file: a queue as TOML."""
 
-import codecs
 import os
+import re
 import tomllib
 from typing import Any
 
 import tomli_w
 
 from bulkq.errors import ModelError
-from bulkq.files import write_atomically
+from bulkq.files import marked_encoding, write_atomically
 from bulkq.model.plain import from_plain, to_plain
 from bulkq.model.queue import Queue
 
 FORMAT = 1
 MAX_BYTES = 64_000_000
+_TYPOGRAPHY = str.maketrans("\xa0\u202f\u3000“”„‘’−", '   """\'\'-', "\ufeff\u200b\x1a")
 
 
 def load(path: str | os.PathLike[str]) -> Queue:
@@ -48,7 +49,7 @@ def read_plain(path: str | os.PathLike[str]) -> dict[str, Any]:
     if len(content) > MAX_BYTES:
         raise ModelError(f"a model file holds at most {MAX_BYTES // 10**6} MB; if this is a log, use read_log")
     try:
-        data = tomllib.loads(_decode(content).replace("\r\n", "\n").replace("\r", "\n"))
+        data = tomllib.loads(_tidied(_decode(content)))
     except ValueError as error:
         raise ModelError(f'not valid TOML: {error}. Text, and any value with a unit, needs quotes: "5ms"') from None
     _check_format(data.pop("format", None))
@@ -62,17 +63,19 @@ def _name(path: object) -> str:
 
 
 def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return content.decode("utf-32")
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16")
-    if 0 in content[:2]:
-        return content.decode("utf-16-le" if content[0] else "utf-16-be")
+    if encoding := marked_encoding(content):
+        return content.decode(encoding, errors="replace")
     try:
         return content.decode("utf-8-sig")
     except UnicodeDecodeError:
         # Outside comments only the µ of µs is not ASCII, so a wrong guess cannot change a value.
         return content.decode("cp1252", errors="replace")
+
+
+def _tidied(text: str) -> str:
+    """Undo what editors and web pages do to text. No value in a model holds any of these characters."""
+    text = text.replace("\r\n", "\n").replace("\r", "\n").translate(_TYPOGRAPHY)
+    return re.sub(r"(?m)^```\w* *$", "", text)
 
 
 def _check_format(version: object) -> None:

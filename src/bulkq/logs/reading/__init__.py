@@ -1,0 +1,8 @@
+"""Reading logs and other tables, as people really save them."""
+
+from bulkq.logs.reading.arrivals import read_log
+from bulkq.logs.reading.opening import read_table
+from bulkq.logs.reading.table import Format, Table
+from bulkq.logs.reading.timings import read_timings, timings_and_notes
+
+__all__ = ["Format", "Table", "read_log", "read_table", "read_timings", "timings_and_notes"]

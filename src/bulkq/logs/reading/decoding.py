@@ -1,0 +1,72 @@
+"""Any text as UTF-8."""
+
+import codecs
+import io
+import re
+from dataclasses import dataclass
+from typing import IO
+
+from bulkq.errors import LogError
+from bulkq.files import marked_encoding
+from bulkq.logs.reading.source import Source, pieces
+
+HEAD_BYTES = 1 << 18
+GUESS_NOTE = "the text is not UTF-8, and was read as Windows-1252: if it is another, give encoding= or --encoding"
+_FALLBACK = "bulkq-cp1252"
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
+# A stray byte among UTF-8 most often comes from the Windows code page.
+codecs.register_error(
+    _FALLBACK,
+    lambda error: (error.object[error.start : error.end].decode("cp1252", "replace"), error.end),  # type: ignore
+)
+
+
+@dataclass(frozen=True)
+class Text:
+    """UTF-8 with no byte-order mark but UTF-8's, as far as `head`, its first whole lines, can show."""
+
+    source: Source
+    head: list[str]
+    notes: tuple[str, ...]
+
+    def open(self) -> IO[str]:
+        return io.TextIOWrapper(self.source.open(), "utf-8-sig", _FALLBACK)
+
+
+def decode(source: Source, encoding: str | None) -> Text:
+    start = source.head(HEAD_BYTES)
+    encoding = marked_encoding(start) or encoding
+    notes: tuple[str, ...] = ()
+    if encoding is not None:
+        source = _recoded(source, encoding, "strict")
+    elif len(_CONTROL.findall(start[:4096])) > max(4, len(start[:4096]) / 30) and start.count(b"\n", 0, 4096) < 25:
+        raise LogError(f"{source.name} is not text, Parquet or a workbook: export it as CSV")
+    elif not _is_utf8(start):
+        source, notes = _recoded(source, "utf-8-sig", _FALLBACK), (GUESS_NOTE,)
+    elif b"\r" in start and re.search(rb"\r[^\n]", start):
+        source = _recoded(source, "utf-8-sig", _FALLBACK)
+    head = source.head(HEAD_BYTES).decode("utf-8-sig", "replace").replace("\r\n", "\n").split("\n")
+    return Text(source, head[:-1] if len(head) > 1 and (source.size > HEAD_BYTES or not head[-1]) else head, notes)
+
+
+def _is_utf8(start: bytes) -> bool:
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start, final=len(start) < HEAD_BYTES)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _recoded(source: Source, encoding: str, errors: str) -> Source:
+    whole = io.BytesIO()
+    try:
+        with source.open() as raw, io.TextIOWrapper(raw, encoding, errors) as stream:
+            whole.writelines(pieces(stream, source.name))
+    except (LookupError, TypeError):
+        raise LogError(f"encoding must name a text encoding such as cp1251 or gbk, not {encoding!r}") from None
+    except UnicodeError as error:
+        raise LogError(
+            f"{source.name} is not valid {encoding} ({getattr(error, 'reason', error)}): "
+            "it is cut short, or needs another encoding= or --encoding"
+        ) from None
+    return Source(source.name, whole.getvalue())

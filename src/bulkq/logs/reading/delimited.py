@@ -1,0 +1,200 @@
+"""Tables of delimited text. Polars reads a regular file; any other is read line by line, to the same result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import polars as pl
+
+from bulkq import progress
+from bulkq.logs.reading.decoding import Text
+from bulkq.logs.reading.layout import Layout, Row
+from bulkq.logs.reading.source import require_rows
+from bulkq.logs.reading.splitting import BLANK, NOTHING, SPACES, Dialect, sniff
+from bulkq.logs.reading.table import FAULT, LINE, Format, Table, Types, count_lines
+
+# Small enough to stay in the processor's cache over several passes.
+_PIECE = 1 << 18
+_CHUNK_ROWS = 100_000
+
+
+def read_delimited(text: Text, format: Format) -> Table:
+    name = text.source.name
+    dialect, layout, rows = sniff(name, text.head, format)
+    rows = [row for row in rows if row[0]]
+    require_rows(name, text.source.size * len(text.head) / sum(len(line) + 1 for line in text.head))
+    notes = [*text.notes, *layout.notes]
+    loose = dialect.delimiter == SPACES and not layout.named and len({len(cells) for _, cells in rows}) > 1
+    reader = _Reader(text, dialect, layout, loose, notes)
+    sample = reader.frame(rows, layout.names).drop(LINE, FAULT)
+    return Table(name, sample, reader.load, "line", layout.named, dialect.delimiter, None, layout.units, notes)
+
+
+def lines_of(text: Text, after: int = 0) -> pl.LazyFrame:
+    """The lines past line `after`, as the columns `LINE` and text."""
+    lines = pl.scan_csv(
+        text.source.content,
+        has_header=False,
+        separator=NOTHING,
+        quote_char=None,
+        schema={"text": pl.String},
+        skip_lines=after,
+        truncate_ragged_lines=True,
+        encoding="utf8-lossy",
+        glob=False,
+        raise_if_empty=False,
+    )
+    return lines.with_row_index(LINE, after + 1).with_columns(pl.col("text").fill_null(""))
+
+
+@dataclass(frozen=True)
+class _Census:
+    """`delimiters` are those outside quotes. `lines` are counted only if there are quotes."""
+
+    delimiters: int
+    lines: int | None
+    remarks: bool
+    plain_quotes: bool
+
+
+@dataclass
+class _Reader:
+    """`loose` rows end in free text, so their lengths differ."""
+
+    text: Text
+    dialect: Dialect
+    layout: Layout
+    loose: bool
+    notes: list[str]
+
+    def load(self, names: Sequence[str], types: Types) -> pl.DataFrame:
+        progress.report("reading")
+        try:
+            frame = self._spaced(names) if self.dialect.delimiter == SPACES else self._regular(names, types)
+        except pl.exceptions.PolarsError:
+            frame = None
+        return self._line_by_line(names) if frame is None else frame
+
+    def frame(self, rows: Sequence[Row], names: Sequence[str]) -> pl.DataFrame:
+        width = len(self.layout.names)
+        columns = {}
+        for name in names:
+            j = self.layout.names.index(name)
+            columns[name] = pl.Series([(c[j] or None) if j < len(c) else None for _, c in rows], dtype=pl.String)
+        faults = [self._fault(len(c)) if len(c) > width and "".join(c[width:]).strip() else None for _, c in rows]
+        columns[FAULT] = pl.Series(faults, dtype=pl.String)
+        return pl.DataFrame(columns | {LINE: pl.Series([line for line, _ in rows], dtype=pl.UInt32)})
+
+    def _fault(self, cells: int) -> str | None:
+        if self.loose:
+            return None
+        return (
+            f"has {cells} cells where the table has {len(self.layout.names)} columns "
+            "(quote a cell that holds the delimiter, or give delimiter= or --delimiter)"
+        )
+
+    def _note(self, remarks: Sequence[int] | pl.Series) -> None:
+        if len(remarks) and (note := f"left out {count_lines(remarks, 'line', 'comment')}") not in self.notes:
+            self.notes.append(note)
+
+    def _line_by_line(self, names: Sequence[str]) -> pl.DataFrame:
+        remarks: list[Row] = []
+        parts, last = [self.frame([], names)], None
+        with self.text.open() as stream:
+            rows = self.dialect.rows(islice(stream, self.layout.after, None), self.layout.after + 1, remarks)
+            while chunk := list(islice(rows, _CHUNK_ROWS)):
+                parts.append(self.frame(chunk, names))
+                last = chunk[-1]
+                require_rows(self.text.source.name, last[0])
+                progress.report("reading", stream.buffer.tell() / self.text.source.size)  # type: ignore[attr-defined]
+        self._note([line for line, _ in remarks])
+        frame = pl.concat(parts)
+        if last and len(last[1]) < len(self.layout.names) and not self._ends_in_newline():
+            frame[frame.height - 1, FAULT] = "is cut short"
+        return frame
+
+    def _ends_in_newline(self) -> bool:
+        with self.text.source.open() as stream:
+            stream.seek(-1, 2)
+            return stream.read(1) in b"\r\n"
+
+    def _spaced(self, names: Sequence[str]) -> pl.DataFrame:
+        line, cells = pl.col("text"), pl.col("cells")
+        remark = self.dialect.is_remark(line)
+        lines = lines_of(self.text, self.layout.after).filter(~line.str.contains(BLANK))
+        self._note(lines.filter(remark).collect()[LINE])
+        split = lines.filter(~remark).select(LINE, cells=line.str.extract_all(self.dialect.token))
+        wanted = [cells.list.get(self.layout.names.index(name), null_on_oob=True).alias(name) for name in names]
+        frame = split.select(
+            *(cell.str.strip_chars('" \t') for cell in wanted), LINE, cells.list.len().alias(FAULT)
+        ).collect()
+        # Among spaces, an empty cell shifts the rest just as an extra one does.
+        faults = {count: self._fault(count) for count in frame[FAULT].unique() if count != len(self.layout.names)}
+        return frame.with_columns(pl.col(FAULT).replace_strict(faults, default=None, return_dtype=pl.String))
+
+    def _regular(self, names: Sequence[str], types: Types) -> pl.DataFrame | None:
+        """The columns, if every line but the empty ones and comments is one row of the right length."""
+        census = self._census()
+        if not census.plain_quotes:
+            return None
+        frame = self._scan(names, types)
+        if census.lines not in (None, frame.height):
+            return None
+        delimiters, gaps = census.delimiters, len(self.layout.names) - 1
+        if census.remarks or delimiters != gaps * frame.height or any(frame.null_count().row(0)) or not gaps:
+            line = pl.col("text")
+            idle = (
+                lines_of(self.text, self.layout.after)
+                .filter(line.str.contains(BLANK) | self.dialect.is_remark(line))
+                .collect()
+            )
+            if idle.height:
+                delimiters -= int(idle["text"].str.count_matches(self.dialect.delimiter, literal=True).sum())
+                frame = frame.filter(~pl.col(LINE).is_in(idle[LINE].implode()))
+            if delimiters != gaps * frame.height:
+                return None
+            if any(frame[name].has_nulls() for name in types):
+                return self._regular(names, {})
+            self._note(idle.filter(~line.str.contains(BLANK))[LINE])
+        return frame
+
+    def _scan(self, names: Sequence[str], types: Types) -> pl.DataFrame:
+        rows = pl.scan_csv(
+            self.text.source.content,
+            has_header=False,
+            separator=self.dialect.delimiter,
+            schema={name: types.get(name, pl.String) for name in self.layout.names},
+            skip_lines=self.layout.after,
+            ignore_errors=bool(types),
+            truncate_ragged_lines=True,
+            encoding="utf8-lossy",
+            glob=False,
+        )
+        frame = rows.select(names).collect()
+        require_rows(self.text.source.name, frame.height)
+        return frame.with_row_index(LINE, self.layout.after + 1)
+
+    def _census(self) -> _Census:
+        mark = self.dialect.delimiter.encode()
+        delimiters, quotes, inside, remarks, plain = 0, False, False, False, True
+        with self.text.source.open() as stream:
+            for _ in range(self.layout.after):
+                stream.readline()
+            start = stream.tell()
+            while piece := stream.read(_PIECE):
+                codes = np.frombuffer(piece, np.uint8)
+                found = codes == mark[0]
+                if inside or b'"' in piece:
+                    quoted = np.logical_xor.accumulate(codes == ord('"')) ^ inside
+                    found &= ~quoted
+                    quotes, inside, plain = True, bool(quoted[-1]), plain and mark + b' "' not in piece
+                delimiters += int(np.count_nonzero(found))
+                remarks = remarks or b"#" in piece or (b"/" in piece and b"\n//" in piece)
+            lines = None
+            if quotes:
+                stream.seek(start)
+                lines = int(not self._ends_in_newline())
+                while piece := stream.read(_PIECE):
+                    lines += int(np.count_nonzero(np.frombuffer(piece, np.uint8) == ord("\n")))
+        return _Census(delimiters, lines, remarks, plain and not inside)

@@ -1,0 +1,132 @@
+"""Keeping the rows whose values pass a test."""
+
+import operator
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from bulkq.errors import LogError
+from bulkq.logs.reading.columns import find, shape_of
+from bulkq.logs.reading.decoding import GUESS_NOTE
+from bulkq.logs.reading.numbers import numbers
+from bulkq.logs.reading.rows import Rows
+from bulkq.logs.reading.shapes import shape
+from bulkq.logs.reading.table import Table, listed, trimmed
+from bulkq.logs.reading.times import Clock
+
+Where = str | Mapping[Any, Any] | Iterable[str] | None
+_ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_TEST = re.compile(r"(.+?)\s*(==|!=|<>|<=|>=|=|<|>|\snot in\s|\sin\s)\s*(.*)", re.IGNORECASE | re.DOTALL)
+_COMPARISON = re.compile(r"(.+?)\s*(==|!=|<>|<=|>=|=|<|>)\s*(.*)", re.DOTALL)
+_QUOTED = r"""(?<!\w)(?:"[^"]*"|'[^']*')"""
+
+
+@dataclass(frozen=True)
+class Filter:
+    """`sign` is an ordering, or == or != to any of `values`."""
+
+    column: str
+    sign: str
+    values: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return f"{self.column} {self.sign} {', '.join(self.values)}"
+
+
+def parse_filters(table: Table, where: Where) -> list[Filter]:
+    if where is None:
+        return []
+    if isinstance(where, Mapping):
+        return [Filter(find(table, column), "==", _texts(value)) for column, value in where.items()]
+    texts = list(where) if isinstance(where, list | tuple) else [where]
+    if not all(isinstance(text, str) for text in texts):
+        raise LogError(f"where takes text such as 'status == 200', or a mapping of columns to values, not {where!r}")
+    # "and" parts two tests only if another test follows it: Trinidad and Tobago is one value.
+    parts = [part for text in texts for part in _split(str(text), r"(?:\sand\s|&&?)(?=.*(?:[=<>]|\sin\s))")]
+    return [_parse(table, part) for part in parts]
+
+
+def apply_filters(rows: Rows, filters: list[Filter], clock: Clock) -> None:
+    for test in filters:
+        if test.sign in _ORDERINGS:
+            values, bound = _ordered(rows, test, clock)
+            rows.require(values, [test.column], f"values that can be compared with {test.values[0]}")
+            passed = _ORDERINGS[test.sign](values, bound)
+            if (kept := rows.settle()) is not None:
+                passed = passed.filter(kept)
+        else:
+            passed = _equal(rows, test) == (test.sign == "==")
+        if not passed.any():
+            held = listed(trimmed(rows[test.column]).drop_nulls().unique(maintain_order=True).head(13).to_list())
+            guess = f"; {GUESS_NOTE}" if GUESS_NOTE in rows.table.notes else ""
+            raise LogError(f"no row has {test}: the column holds {held or 'nothing'}. Change where= or --where{guess}")
+        rows.drop(~passed, f"for failing {test}")
+
+
+def _texts(value: Any) -> tuple[str, ...]:
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    return tuple("" if part is None else str(part) for part in (value if several else [value]))
+
+
+def _split(text: str, separator: str) -> list[str]:
+    """Split outside quotes."""
+    masked = re.sub(_QUOTED, lambda match: "_" * len(match[0]), text)
+    cuts = [0, *(edge for match in re.finditer(separator, masked, re.IGNORECASE) for edge in match.span()), len(text)]
+    return [text[start:end].strip() for start, end in zip(cuts[::2], cuts[1::2], strict=True)]
+
+
+def _bare(text: str) -> str:
+    return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "\"'`" else text
+
+
+def _parse(table: Table, text: str) -> Filter:
+    match = _COMPARISON.fullmatch(text) or _TEST.fullmatch(text)
+    if not match or not match[3] or len(_split(match[3], r"[=<>]")) > 1:
+        raise LogError(
+            f"cannot read the test {text!r}: write COLUMN SIGN VALUE, with one of == != < <= > >=, or COLUMN in A,B. "
+            "Join tests with 'and', and quote a value that holds a sign"
+        )
+    sign = match[2].strip().lower()
+    values = _split(match[3].strip("()[]{}"), ",") if sign.endswith("in") else [match[3]]
+    sign = {"=": "==", "in": "==", "<>": "!=", "not in": "!="}.get(sign, sign)
+    return Filter(find(table, _bare(match[1])), sign, tuple(map(_bare, values)))
+
+
+def _number(text: str) -> float | None:
+    if not re.fullmatch(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?", text):
+        return None
+    return int(text) if text.isdecimal() and len(text) < 20 and int(text) < 2**63 else float(text)
+
+
+def _equal(rows: Rows, test: Filter) -> pl.Series:
+    text = trimmed(rows[test.column]).fill_null("").str.to_lowercase()
+    if not "".join(test.values).isascii() and text.str.contains("\ufffd").any():
+        raise LogError(f"column {test.column!r} is not all UTF-8: give its encoding with encoding= or --encoding")
+    wanted = trimmed(pl.Series(test.values, dtype=pl.String)).fill_null("").str.to_lowercase()
+    found = text.is_in(wanted.implode())
+    amounts = [amount for value in test.values if (amount := _number(value)) is not None]
+    if amounts and shape_of(rows.table, test.column) == "number":
+        cells = numbers(rows.table, rows[test.column])
+        for amount in amounts:
+            found |= (cells == amount).fill_null(False)
+    return found
+
+
+def _ordered(rows: Rows, test: Filter, clock: Clock) -> tuple[pl.Series, float]:
+    """The column and the bound on one scale."""
+    (value,) = test.values
+    if (amount := _number(value)) is not None:
+        return numbers(rows.table, rows[test.column]), amount
+    if shape(value) in ("date", "moment", "clock"):
+        times, bound = clock.read(rows[test.column]), clock.read_text(pl.Series(test.column, [value]))
+        if bound.ticks[0] is not None and (times.dated, times.of_day) == (bound.dated, bound.of_day):
+            tick = bound.ticks[0]
+            if bound.zone is None and times.zone is not None:
+                # A bound with no offset is on the column's own clock.
+                offset = times.zone.utcoffset(bound.moment(tick))
+                tick -= round(offset.total_seconds()) * 10**9 if offset else 0
+            return times.ticks, tick // round(times.seconds * 1e9)
+    raise LogError(f"cannot test {test}: {test.sign} needs a number, or a time of the same kind as the column's")

@@ -1,0 +1,184 @@
+"""A column of times, whether dates, times of day or numbers."""
+
+import math
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta, tzinfo
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import polars as pl
+
+from bulkq.errors import LogError
+from bulkq.logs.reading import numbers
+from bulkq.logs.reading.calendar import ORDERS
+from bulkq.logs.reading.columns import EPOCH_RANGE, epoch_unit, shape_of
+from bulkq.logs.reading.moments import DAY, localised, read_moments
+from bulkq.logs.reading.table import Table, trimmed
+
+_COMPACT = (
+    r"^(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
+    r"(?:(?:[01]\d|2[0-3])(?:[0-5]\d(?:[0-5]\d(?:\.?\d{3,9})?)?)?)?$"
+)
+_EXCEL_1970 = 25569
+_OPTION = "unit= or --time-unit"
+
+
+@dataclass(frozen=True)
+class Times:
+    """`ticks` of `seconds` each, null where a cell is not what is `wanted`. If `dated`, they count from 1970."""
+
+    ticks: pl.Series
+    seconds: float
+    wanted: str
+    dated: bool = False
+    zone: tzinfo | None = None
+    of_day: bool = False
+
+    def moment(self, tick: float) -> datetime | None:
+        if not self.dated:
+            return None
+        per_second = round(1 / self.seconds)
+        moment = datetime(1970, 1, 1) + timedelta(
+            seconds=tick // per_second, microseconds=tick % per_second * 10**6 // per_second
+        )
+        return moment if self.zone is None else moment.replace(tzinfo=UTC).astimezone(self.zone)
+
+
+class Clock:
+    """Reads the times of a table. `shared` says that `unit` is the service times' too, so it may not be meant here."""
+
+    def __init__(self, table: Table, unit: str | None, shared: bool, order: str | None, zone: str | None) -> None:
+        self.table, self.shared = table, shared
+        self.excel = isinstance(unit, str) and unit.lower() == "excel"
+        self.unit = None if self.excel else numbers.given_unit(unit, "unit")
+        self.order = order if order is None else str(order).lower()
+        if self.order not in (None, *ORDERS):
+            raise LogError(f"date_order must be dmy, mdy or ymd, not {order!r}")
+        try:
+            self.zone = None if zone is None else ZoneInfo(zone)
+        except (KeyError, ValueError, OSError, TypeError):
+            raise LogError(f"time_zone must be a name such as Europe/Paris or UTC, not {zone!r}") from None
+
+    def plain_type(self, name: str) -> Any:
+        return None if self._is_compact(name) else numbers.plain_type(self.table, name)
+
+    def read(self, column: pl.Series) -> Times:
+        kind = column.dtype
+        if kind == pl.Date or isinstance(kind, pl.Datetime):
+            return self._typed(column)
+        if kind == pl.Time:
+            return Times(column.to_physical(), 1e-9, "times of day", of_day=True)
+        if self._is_compact(column.name):
+            return self.read_text(trimmed(column).str.replace(r"^(\d{14})(\d+)$", "$1.$2"))
+        if shape_of(self.table, column.name) in ("date", "clock", "moment"):
+            return self.read_text(column.cast(pl.String))
+        if numbers.spelled_durations(self.table, self.table.sample[column.name]) is not None:
+            return Times(numbers.durations(self.table, column, self.unit, _OPTION), 1.0, "times, each with its unit")
+        return self._counted(column)
+
+    def read_text(self, column: pl.Series) -> Times:
+        moments = read_moments(column, self.order, self.zone)
+        return Times(moments.ticks, 1e-9, moments.wanted, moments.dated, moments.zone, not moments.dated)
+
+    def read_pair(self, dates: pl.Series, clocks: pl.Series) -> Times:
+        """A column of dates and one of times of day."""
+        if dates.dtype.is_float():
+            dates = dates.cast(pl.Int64, strict=False)
+        day = trimmed(dates).str.replace(r"[ T]00:00(?::00(?:\.0+)?)?$", "")
+        return self.read_text(day + " " + trimmed(clocks))
+
+    def _typed(self, column: pl.Series) -> Times:
+        zone = getattr(column.dtype, "time_zone", None)
+        ticks = _in_range(column).cast(pl.Datetime("ns", zone)).to_physical()
+        if zone is None and self.zone is not None:
+            ticks = localised(ticks, self.zone)
+        return Times(ticks, 1e-9, "dates and times", True, self.zone or (ZoneInfo(zone) if zone else None))
+
+    def _is_compact(self, name: str) -> bool:
+        """Whether the numbers are dates, as 20240304 and 20240304093000 are."""
+        cells = trimmed(self.table.sample[name]).drop_nulls()
+        compact = cells.filter(cells.str.contains(_COMPACT))
+        if len(compact) <= 0.8 * len(cells) or (self.unit and not self.shared and not self.order):
+            return False
+        if not self.order and epoch_unit(float(compact[0])):
+            raise LogError(
+                f"column {name!r} has {compact[0]}, which could be a date and hour or a count from 1970: "
+                f"give date_order='ymd' or --date-order ymd for the first, and {_OPTION} for the second"
+            )
+        return True
+
+    def _counted(self, column: pl.Series) -> Times:
+        name = column.name
+        values = numbers.numbers(self.table, column)
+        if not values.count():
+            return Times(values, 1.0, "dates, times of day or numbers")
+        middle = float(values.drop_nulls().gather_every(values.count() // 101 + 1).median())  # type: ignore[arg-type]
+        epoch, named = epoch_unit(middle), numbers.own_unit(self.table, name)
+        own = named or epoch
+        # Day numbers from 1954 on, within a few years of each other.
+        serial = 20_000 < middle < 70_000 and (values - middle).abs().median() < 500  # type: ignore[operator]
+        if self.excel or (serial and not own and "date" in name.lower() and (self.shared or not self.unit)):
+            return self._serial(values)
+        seconds = (own or self.unit) if self.shared else (self.unit or own)
+        if seconds is None:
+            raise numbers.no_unit(name, _OPTION + ", which takes excel for a spreadsheet's day numbers" * serial)
+        if serial and not own:
+            doubt = (
+                f"column {name!r} could hold a spreadsheet's day numbers: if so, give unit='excel' or --time-unit excel"
+            )
+            if self.shared:
+                raise LogError(f"{doubt}. Either way, give the unit of service with service_unit= or --service-unit")
+            self.table.notes.append(doubt)
+        if own and self.unit and own != self.unit:
+            self.table.notes.append(
+                f"column {name!r} seems to count in units of {own:g} s, not the {self.unit:g} s given, and was read in "
+                f"units of {seconds:g} s; service_unit= or --service-unit sets the unit of service times alone"
+            )
+        if seconds != epoch:
+            return Times(values, seconds, "numbers")
+        low, high = (bound / seconds for bound in EPOCH_RANGE)
+        # A zero, or a row in another unit, would stretch the log over decades.
+        if not 0.5 * low <= values.min() <= values.max() <= high:  # type: ignore[operator]
+            values = numbers.only(values, values.is_between(0.5 * low, high))
+        values, seconds = self._whole(column, values, seconds)
+        return Times(values, seconds, "times since 1970, all in one unit", True, self.zone or UTC)
+
+    def _whole(self, column: pl.Series, values: pl.Series, seconds: float) -> tuple[pl.Series, float]:
+        """Whole ticks where the decimals allow: a float holds a time since 1970 only to a quarter of a microsecond."""
+        if values.dtype.is_integer() or seconds < 1e-6:
+            return values, seconds
+        if column.dtype.is_float():
+            scale = round(seconds * 1e6)
+            ticks = _exactly(values, scale) if _exactly(values.head(1000), scale) is not None else None
+            return (values, seconds) if ticks is None else (ticks, 1e-6)
+        digits = round(math.log10(seconds)) + 9
+        text = column.cast(pl.String) if column.dtype.is_numeric() else numbers.plain_text(self.table, column)
+        exact = text.cast(pl.Decimal(38, digits), strict=False).to_physical().cast(pl.Int64, strict=False)
+        exact = numbers.only(exact, values.is_not_null())
+        return (exact, 1e-9) if exact.count() == values.count() else (values, seconds)
+
+    def _serial(self, days: pl.Series) -> Times:
+        """Spreadsheets count days, and keep milliseconds at best."""
+        days = numbers.only(days, days.is_between(0, 100_000)).cast(pl.Float64)
+        ticks = ((days - _EXCEL_1970) * 86_400_000).round().cast(pl.Int64) * 10**6
+        ticks = ticks if self.zone is None else localised(ticks, self.zone)
+        return Times(ticks, 1e-9, "a spreadsheet's day numbers", True, self.zone)
+
+
+def _exactly(values: pl.Series, scale: int) -> pl.Series | None:
+    """`values` times `scale` as whole numbers, if that loses nothing."""
+    parts = []
+    # In pieces that stay in the cache, and in NumPy, whose division is correctly rounded.
+    for start in range(0, len(values), 1 << 15):
+        piece = values.slice(start, 1 << 15).to_numpy()
+        parts.append(np.rint(piece * scale))
+        if not np.array_equal(parts[-1] / scale, piece, equal_nan=values.has_nulls()):
+            return None
+    return pl.Series(values.name, np.concatenate(parts), nan_to_null=values.has_nulls())
+
+
+def _in_range(column: pl.Series) -> pl.Series:
+    """Null for the years that stand for "unknown", which nanoseconds cannot hold."""
+    per_day = 1 if column.dtype == pl.Date else DAY // {"ns": 1, "us": 10**3, "ms": 10**6}[column.dtype.time_unit]  # type: ignore[attr-defined]
+    return numbers.only(column, column.to_physical().is_between(-25_000 * per_day, 80_000 * per_day))
