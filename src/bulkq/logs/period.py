@@ -33,7 +33,7 @@ def find_period(log: Log) -> float | None:
         return None
     period = max(multiples, key=lambda period: _merit(times, period, round(period / base))[0])
     merit, bins = _merit(times, period, round(period / base))
-    enough = merit - 6 - 2 * math.sqrt(bins)
+    enough = merit - 6 - 2 * math.sqrt(bins) - 0.02 * (merit - _folded(times, period, 1))
     for usual in _CALENDAR:
         if abs(usual / period - 1) < 0.25 * period / span and _merit(times, usual, round(period / base))[0] > enough:
             period = usual
