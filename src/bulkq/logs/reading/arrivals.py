@@ -11,7 +11,7 @@ import polars as pl
 from bulkq.errors import LogError, ModelError
 from bulkq.logs.log import Log
 from bulkq.logs.reading import numbers
-from bulkq.logs.reading.batches import batch_starts
+from bulkq.logs.reading.batches import batch_sizes, elapsed, window_opens
 from bulkq.logs.reading.columns import Column, candidates, find, find_time
 from bulkq.logs.reading.filters import Where, apply_filters, parse_filters
 from bulkq.logs.reading.moments import DAY
@@ -128,7 +128,7 @@ def _between(rows: Rows, clock: Clock, arrivals: Times, start: str, end: str) ->
     ticks = late - early
     if first.of_day:
         ticks = ticks + (ticks < -DAY // 2).cast(pl.Int64) * DAY
-    spans = pl.Series(numbers.scaled(numbers.only(ticks, ticks >= 0).to_numpy(), tick), nan_to_null=True)
+    spans = numbers.scaled(numbers.only(ticks, ticks >= 0), tick)
     rows.require(spans, [end], f"times no earlier than those in {start!r}")
     return spans
 
@@ -151,32 +151,36 @@ def _over_midnight(rows: Rows, ticks: pl.Series) -> pl.Series:
 def _batched(
     times: Times, sizes: pl.Series | None, spans: pl.Series | None, window: float, name: str, notes: list[str]
 ) -> Log:
-    ticks = times.ticks.to_numpy()
-    counts, durations = (None if column is None else column.to_numpy(writable=True) for column in (sizes, spans))
-    if not times.ticks.is_sorted():
-        if counts is None and durations is None:
-            ticks = np.sort(ticks)
+    ticks = times.ticks
+    if not ticks.is_sorted():
+        if sizes is None and spans is None:
+            ticks = pl.Series(np.sort(ticks.to_numpy()))
         else:
-            order = np.argsort(ticks, kind="stable")
-            ticks, counts, durations = (None if array is None else array[order] for array in (ticks, counts, durations))
-    first = ticks[0].item()
-    if not float(ticks[-1]) - first < min(9e18, 1e15 / times.seconds):
-        raise LogError(f"the times in column {name!r} span {float(ticks[-1]) - first:.3g}, too much for a log")
-    seconds = np.empty(len(ticks))
-    # Subtract whole ticks first: a float cannot hold nanoseconds since 1970.
-    np.subtract(ticks, ticks[0], out=seconds, casting="unsafe")
-    # The slack keeps a row that is exactly a window late, whatever the rounding.
-    starts = batch_starts(seconds, window / times.seconds * (1 + 1e-9))
-    if window and (
-        moved := int(np.count_nonzero(seconds != np.repeat(seconds[starts], np.diff(np.r_[starts, len(ticks)]))))
-    ):
-        notes.append(f"moved {moved:,} of {len(ticks):,} rows to the start of their {format_duration(window)} window")
+            order = np.argsort(ticks.to_numpy(), kind="stable")
+            ticks = ticks.gather(order)
+            sizes, spans = (None if column is None else column.gather(order) for column in (sizes, spans))
+    if not (span := ticks[-1] - ticks[0]) < min(9e18, 1e15 / times.seconds):
+        raise LogError(f"the times in column {name!r} span {span:.3g}, too much for a log")
+    seconds, windows = elapsed(ticks), None
+    if window:
+        # The slack keeps a row that is exactly a window late, whatever the rounding.
+        slack = 0 if ticks.dtype.is_integer() else 2 * np.spacing(max(-ticks[0], ticks[-1]))
+        windows = window_opens(seconds, window / times.seconds * (1 + 1e-12) + slack)
+    numbers.scaled(seconds, times.seconds, in_place=True)
+    opens = np.r_[True, seconds[1:] != seconds[:-1]]
+    if windows is not None:
+        opens &= windows
+        if moved := np.count_nonzero(seconds != seconds[opens][opens.cumsum() - 1]):
+            notes.append(
+                f"moved {moved:,} of {len(ticks):,} rows to the start of their {format_duration(window)} window"
+            )
+    counts, durations = (None if column is None else column.to_numpy(writable=True) for column in (sizes, spans))
     return Log(
-        times=numbers.scaled(seconds[starts], times.seconds),
-        sizes=np.diff(starts, append=len(ticks)) if counts is None else np.add.reduceat(counts, starts),
+        times=seconds if opens.all() else seconds[opens],
+        sizes=batch_sizes(opens, counts),
         service_times=durations,
         time_column=name,
         row_sizes=counts,
-        start=times.moment(first),
+        start=times.moment(ticks[0]),
         notes=tuple(dict.fromkeys(notes)),
     )

@@ -1,13 +1,21 @@
-"""Rows into batches."""
+"""Rows into batches. On a large log the time goes into allocating arrays, so few are made."""
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 
-def batch_starts(ticks: np.ndarray, window: float) -> NDArray[np.intp]:
-    """Where each batch starts among sorted `ticks`. A batch takes the rows within `window` of its first."""
-    if not window:
-        return np.flatnonzero(np.r_[True, ticks[1:] != ticks[:-1]])
+def elapsed(ticks: pl.Series) -> NDArray[np.float64]:
+    """Ticks since the first. Whole ticks are subtracted as such: a float cannot hold nanoseconds since 1970."""
+    result, done, first = np.empty(len(ticks)), 0, ticks[0]
+    for chunk in ticks.get_chunks():
+        np.subtract(chunk.to_numpy(), first, out=result[done : done + len(chunk)], casting="unsafe")
+        done += len(chunk)
+    return result
+
+
+def window_opens(ticks: NDArray[np.float64], window: float) -> NDArray[np.bool_]:
+    """Which of the sorted `ticks` start a batch, where a batch takes the rows within `window` of its first."""
     opens = np.r_[True, np.diff(ticks) > window]
     starts = np.flatnonzero(opens)
     ends = np.r_[starts[1:], len(ticks)]
@@ -18,4 +26,15 @@ def batch_starts(ticks: np.ndarray, window: float) -> NDArray[np.intp]:
         for row, end in zip(starts[long].tolist(), ends[long].tolist(), strict=True):
             while (row := beyond[row]) < end:
                 opens[row] = True
-    return np.flatnonzero(opens)
+    return opens
+
+
+def batch_sizes(opens: NDArray[np.bool_], counts: NDArray[np.int64] | None) -> NDArray[np.int64]:
+    """The customers in each batch, where each row has its entry of `counts`, or one."""
+    if counts is not None:
+        return np.add.reduceat(counts, np.flatnonzero(opens))
+    joining = np.flatnonzero(~opens)
+    sizes = np.ones(len(opens) - len(joining), np.int64)
+    joining -= np.arange(1, len(joining) + 1)
+    np.add.at(sizes, joining, 1)
+    return sizes

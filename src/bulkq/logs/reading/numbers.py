@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from bulkq.errors import LogError
@@ -61,11 +62,15 @@ def only(values: pl.Series, valid: pl.Series) -> pl.Series:
     return values if valid.all() else pl.select(pl.when(valid).then(values).alias(values.name)).to_series()
 
 
-def scaled(values: Any, seconds: float) -> Any:
+def scaled(values: Any, seconds: float, in_place: bool = False) -> Any:
     """`values` of a unit, in seconds."""
     # 1e9 is exact as a float and 1e-9 is not, so dividing keeps whole seconds whole.
     parts = round(1 / seconds)
-    return values / parts if parts > 1 and abs(parts * seconds - 1) < 1e-12 else values * float(seconds)
+    step, factor = (np.divide, parts) if abs(parts * seconds - 1) < 1e-12 else (np.multiply, seconds)
+    if isinstance(values, pl.Series):
+        # Polars would multiply by the reciprocal.
+        return pl.Series(values.name, step(values.to_numpy(), float(factor)), nan_to_null=True)
+    return step(values, float(factor), out=values if in_place else None)
 
 
 def own_unit(table: Table, name: str) -> float | None:

@@ -52,9 +52,9 @@ class Rows:
             return None
         if not self.skip or self._bad.all():
             chosen, cause, remedy = self._faults[0]
-            others = int(self._bad.sum() - chosen.sum())
+            others = int(self._bad.sum()) - int(chosen.sum())
             raise LogError(
-                f"{cause}. Of {self.total:,}, this fails in {self.count(chosen)}"
+                f"{cause}. This fails in {self.count(chosen)} of {self.total:,}"
                 + (f", and {others:,} more are bad in other ways" if others else "")
                 + ("" if self._bad.all() else f": correct them, {remedy}or leave them out with {_SKIP}")
             )

@@ -138,7 +138,7 @@ def _unpack(source: Source) -> Source | None:
                 raise LogError(f"{source.name} is an archive of {len(members)} files: unpack the one to read")
             require_size(f"{source.name}, unpacked,", members[0].file_size)
             return _inflate(source, open_member(archive, members[0]))
-        packer = next((packer for magic, packer in _PACKERS.items() if head.startswith(magic)), None)
+        packer: Any = next((packer for magic, packer in _PACKERS.items() if head.startswith(magic)), None)
         if packer is None:
             return None
         if packer is gzip.open:

@@ -94,7 +94,7 @@ def sniff(name: str, head: list[str], format: Format) -> tuple[Dialect, Layout, 
         raise LogError(f"delimiter must be one ASCII character, tab or space, not {chosen!r}")
     filled = [line for line in head if line.strip()]
     hashes = sum(bool(re.match(r"#\w", line)) for line in filled[-20:]) > 0.8 * len(filled[-20:]) - 1 > 0
-    tried = []
+    tried: list[tuple[Dialect, Layout, list[Row]]] = []
     for delimiter in [chosen] if chosen else ["\t", ";", "|", ",", NOTHING, SPACES]:
         if not chosen and delimiter != NOTHING and not any(delimiter in line for line in filled):
             continue
@@ -107,7 +107,7 @@ def sniff(name: str, head: list[str], format: Format) -> tuple[Dialect, Layout, 
         tried = [found for found in tried if found[0].delimiter == NOTHING or _width(found[2]) > 1]
     if not tried:
         raise LogError(f"{name} is empty")
-    return max(tried, key=lambda found: _merit(*found, format.decimal))
+    return max(tried, key=lambda found: _merit(*found, decimal=format.decimal))
 
 
 def _try(dialect: Dialect, head: list[str], header: object) -> tuple[Dialect, Layout, list[Row]] | None:

@@ -117,7 +117,7 @@ class Clock:
         epoch, named = epoch_unit(middle), numbers.own_unit(self.table, name)
         own = named or epoch
         # Day numbers from 1954 on, within a few years of each other.
-        serial = 20_000 < middle < 70_000 and (values - middle).abs().median() < 500  # type: ignore[operator]
+        serial = 20_000 < middle < 70_000 and bool((values - middle).abs().median() < 500)  # type: ignore[operator]
         if self.excel or (serial and not own and "date" in name.lower() and (self.shared or not self.unit)):
             return self._serial(values)
         seconds = (own or self.unit) if self.shared else (self.unit or own)
@@ -168,14 +168,14 @@ class Clock:
 
 def _exactly(values: pl.Series, scale: int) -> pl.Series | None:
     """`values` times `scale` as whole numbers, if that loses nothing."""
-    parts = []
+    ticks = np.empty(len(values))
     # In pieces that stay in the cache, and in NumPy, whose division is correctly rounded.
     for start in range(0, len(values), 1 << 15):
         piece = values.slice(start, 1 << 15).to_numpy()
-        parts.append(np.rint(piece * scale))
-        if not np.array_equal(parts[-1] / scale, piece, equal_nan=values.has_nulls()):
+        whole = np.rint(piece * scale, out=ticks[start : start + len(piece)])
+        if not np.array_equal(whole / scale, piece, equal_nan=values.has_nulls()):
             return None
-    return pl.Series(values.name, np.concatenate(parts), nan_to_null=values.has_nulls())
+    return pl.Series(values.name, ticks, nan_to_null=values.has_nulls())
 
 
 def _in_range(column: pl.Series) -> pl.Series:
