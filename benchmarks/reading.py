@@ -16,9 +16,8 @@ ROWS = 10_000_000
 
 def _iso(format: str) -> tuple[pl.Expr, pl.Expr]:
     """Polars is told the format, which makes it several times as fast as when it must infer one."""
-    return pl.col("time").cast(pl.Datetime("us")).dt.to_string(format), pl.col("time").str.to_datetime(
-        format, cache=False
-    )
+    time = pl.col("time")
+    return time.cast(pl.Datetime("us")).dt.to_string(format), time.str.to_datetime(format, cache=False)
 
 
 # Each form of time, made from microseconds since 1970, and how Polars is told to parse it.
@@ -38,8 +37,9 @@ def _polars(path: Path, parsed: pl.Expr) -> None:
     pl.scan_csv(path).select(parsed).collect()
 
 
-def _best(work: Callable[[], object]) -> float:
-    return timed(work, warm=False, budget=4.0)[0]
+def _best(*works: Callable[[], object]) -> list[float]:
+    """The works take turns, so that a busy spell on the machine slows them alike."""
+    return np.min([[timed(work, warm=False, budget=0)[0] for work in works] for _ in range(5)], axis=0).tolist()
 
 
 def _rows(path: Path) -> Iterator[list[str]]:
@@ -48,8 +48,8 @@ def _rows(path: Path) -> Iterator[list[str]]:
     log = pl.LazyFrame({"time": times, "tokens": draw.integers(1, 5000, ROWS), "status": draw.choice([200, 404], ROWS)})
     for name, (written, parsed) in FORMS.items():
         log.with_columns(written).sink_csv(path)
-        peer = _best(partial(_polars, path, parsed))
-        read, both = _best(partial(bq.read_log, path)), _best(partial(read_and_fit, path, "poisson"))
+        works = partial(_polars, path, parsed), partial(bq.read_log, path), partial(read_and_fit, path, "poisson")
+        peer, read, both = _best(*works)
         peak = peak_megabytes(read_and_fit, path, "poisson")
         yield [name, seconds(peer), f"{read / peer:.2f}", f"{both / peer:.2f}", f"{peak:,.0f} MB"]
 

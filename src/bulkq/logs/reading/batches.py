@@ -33,6 +33,8 @@ def batch_sizes(opens: NDArray[np.bool_], counts: NDArray[np.int64] | None) -> N
     """The customers in each batch, where each row has its entry of `counts`, or one."""
     if counts is not None:
         return np.add.reduceat(counts, np.flatnonzero(opens))
+    if 2 * np.count_nonzero(opens) < len(opens):
+        return np.diff(np.flatnonzero(opens), append=len(opens))
     joining = np.flatnonzero(~opens)
     sizes = np.ones(len(opens) - len(joining), np.int64)
     joining -= np.arange(1, len(joining) + 1)

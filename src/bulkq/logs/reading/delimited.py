@@ -1,6 +1,7 @@
 """Tables of delimited text. Polars reads a regular file; any other is read line by line, to the same result."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import islice
 
@@ -135,11 +136,11 @@ class _Reader:
 
     def _regular(self, names: Sequence[str], types: Types) -> pl.DataFrame | None:
         """The columns, if every line but the empty ones and comments is one row of the right length."""
-        census = self._census()
-        if not census.plain_quotes:
-            return None
-        frame = self._scan(names, types)
-        if census.lines not in (None, frame.height):
+        with ThreadPoolExecutor(1) as pool:
+            counting = pool.submit(self._census)
+            frame = self._scan(names, types)
+            census = counting.result()
+        if not census.plain_quotes or census.lines not in (None, frame.height):
             return None
         delimiters, gaps = census.delimiters, len(self.layout.names) - 1
         if census.remarks or delimiters != gaps * frame.height or any(frame.null_count().row(0)) or not gaps:
@@ -160,6 +161,8 @@ class _Reader:
         return frame
 
     def _scan(self, names: Sequence[str], types: Types) -> pl.DataFrame:
+        parsed = {name: kind for name, kind in types.items() if isinstance(kind, pl.Expr)}
+        types = {name: kind for name, kind in types.items() if name not in parsed}
         rows = pl.scan_csv(
             self.text.source.content,
             has_header=False,
@@ -171,7 +174,7 @@ class _Reader:
             encoding="utf8-lossy",
             glob=False,
         )
-        frame = rows.select(names).collect()
+        frame = rows.select(parsed.get(name, name) for name in names).collect()
         require_rows(self.text.source.name, frame.height)
         return frame.with_row_index(LINE, self.layout.after + 1)
 

@@ -128,5 +128,7 @@ def _ordered(rows: Rows, test: Filter, clock: Clock) -> tuple[pl.Series, float]:
                 # A bound with no offset is on the column's own clock.
                 offset = times.zone.utcoffset(bound.moment(tick))
                 tick -= round(offset.total_seconds()) * 10**9 if offset else 0
-            return times.ticks, tick // round(times.seconds * 1e9)
+            whole, rest = divmod(tick, round(times.seconds * 1e9))
+            # A bound between two ticks is rounded to the side that leaves the test as it was.
+            return times.ticks, whole + (rest > 0 and test.sign in ("<", ">="))
     raise LogError(f"cannot test {test}: {test.sign} needs a number, or a time of the same kind as the column's")

@@ -45,6 +45,18 @@ def read_moments(column: pl.Series, order: str | None, zone: ZoneInfo | None) ->
     return Moments(ticks, True, zone or _fixed(offset), wanted)
 
 
+def fixed_iso(sample: pl.Series) -> pl.Expr | None:
+    """Parses a column as it is read, if its first cells are ISO times of one width, in UTC or with no offset."""
+    first = _ISO.fullmatch(sample[0] or "") if sample.dtype == pl.String else None
+    if not first or first[3] not in (None, "Z") or len(first[2] or "") not in (0, 3, 6):
+        return None
+    format = f"%Y-%m-%d{first[1]}%H:%M:%S" + (f".%{len(first[2])}f" if first[2] else "") + (first[3] or "")
+    # Microseconds cannot overflow, so a wild year stays wild and is caught later.
+    moments = pl.col(sample.name).str.to_datetime(format, time_unit="us", strict=False, cache=False)
+    moments = moments.to_physical().cast(pl.Datetime("us", "UTC" if first[3] else None))
+    return None if sample.to_frame().select(moments).to_series().has_nulls() else moments
+
+
 def localised(ticks: pl.Series, zone: ZoneInfo) -> pl.Series:
     """A local clock's times as UTC. In the hour that repeats, the order of the rows must show where it starts again."""
     clock = ticks.cast(pl.Datetime("ns")).dt

@@ -62,6 +62,13 @@ def only(values: pl.Series, valid: pl.Series) -> pl.Series:
     return values if valid.all() else pl.select(pl.when(valid).then(values).alias(values.name)).to_series()
 
 
+def within(values: pl.Series, low: float, high: float) -> pl.Series:
+    """Null outside these bounds."""
+    if not values.count() or low <= values.min() <= values.max() <= high:  # type: ignore[operator]
+        return values
+    return only(values, values.is_between(low, high))
+
+
 def scaled(values: Any, seconds: float, in_place: bool = False) -> Any:
     """`values` of a unit, in seconds."""
     # 1e9 is exact as a float and 1e-9 is not, so dividing keeps whole seconds whole.

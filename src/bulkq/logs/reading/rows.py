@@ -18,7 +18,7 @@ class Rows:
         if bad_rows not in ("refuse", "skip"):
             raise LogError(f"bad_rows must be refuse or skip, not {bad_rows!r}")
         self.table, self.skip = table, bad_rows == "skip"
-        self.frame = table.load(list(dict.fromkeys(names)), {name: kind for name, kind in types.items() if kind})
+        self.frame = table.load(list(dict.fromkeys(names)), {n: kind for n, kind in types.items() if kind is not None})
         self.total = self.frame.height
         self._bad: pl.Series | None = None
         self._faults: list[tuple[pl.Series, str, str]] = []

@@ -107,7 +107,7 @@ def sniff(name: str, head: list[str], format: Format) -> tuple[Dialect, Layout, 
         tried = [found for found in tried if found[0].delimiter == NOTHING or _width(found[2]) > 1]
     if not tried:
         raise LogError(f"{name} is empty")
-    return max(tried, key=lambda found: _merit(*found, decimal=format.decimal))
+    return max(tried, key=lambda trial: _merit(trial[0], trial[1], trial[2], format.decimal))
 
 
 def _try(dialect: Dialect, head: list[str], header: object) -> tuple[Dialect, Layout, list[Row]] | None:

@@ -40,7 +40,8 @@ class Format:
 class Table:
     """`load(names, types)` gives those columns of every row, with `LINE`, and `FAULT` if a row is malformed.
 
-    Text files give text, except that a column may come in its entry of `types` if every cell fits that.
+    Text files give text, except that a column may come in its entry of `types`, a type or an expression that parses
+    it, if every cell fits that.
     `place` is what `LINE` counts. `units` come from a row under the header. `notes` grow as rows are loaded.
     """
 

@@ -13,7 +13,7 @@ from bulkq.errors import LogError
 from bulkq.logs.reading import numbers
 from bulkq.logs.reading.calendar import ORDERS
 from bulkq.logs.reading.columns import EPOCH_RANGE, epoch_unit, shape_of
-from bulkq.logs.reading.moments import DAY, localised, read_moments
+from bulkq.logs.reading.moments import DAY, fixed_iso, localised, read_moments
 from bulkq.logs.reading.table import Table, trimmed
 
 _COMPACT = (
@@ -61,6 +61,8 @@ class Clock:
             raise LogError(f"time_zone must be a name such as Europe/Paris or UTC, not {zone!r}") from None
 
     def plain_type(self, name: str) -> Any:
+        if (parse := fixed_iso(self.table.sample[name])) is not None:
+            return parse
         return None if self._is_compact(name) else numbers.plain_type(self.table, name)
 
     def read(self, column: pl.Series) -> Times:
@@ -90,10 +92,13 @@ class Clock:
 
     def _typed(self, column: pl.Series) -> Times:
         zone = getattr(column.dtype, "time_zone", None)
-        ticks = _in_range(column).cast(pl.Datetime("ns", zone)).to_physical()
+        column = column.cast(pl.Datetime("ms")) if column.dtype == pl.Date else column
+        size = {"ns": 1, "us": 10**3, "ms": 10**6}[column.dtype.time_unit]  # type: ignore[attr-defined]
+        # 1900 and 9999 stand for "unknown" in many exports, and nanoseconds cannot reach the second.
+        ticks = numbers.within(column.to_physical(), -25_000 * DAY // size, 80_000 * DAY // size)
         if zone is None and self.zone is not None:
-            ticks = localised(ticks, self.zone)
-        return Times(ticks, 1e-9, "dates and times", True, self.zone or (ZoneInfo(zone) if zone else None))
+            ticks, size = localised(ticks * size, self.zone), 1
+        return Times(ticks, size / 1e9, "dates and times", True, self.zone or (ZoneInfo(zone) if zone else None))
 
     def _is_compact(self, name: str) -> bool:
         """Whether the numbers are dates, as 20240304 and 20240304093000 are."""
@@ -139,9 +144,7 @@ class Clock:
             return Times(values, seconds, "numbers")
         low, high = (bound / seconds for bound in EPOCH_RANGE)
         # A zero, or a row in another unit, would stretch the log over decades.
-        if not 0.5 * low <= values.min() <= values.max() <= high:  # type: ignore[operator]
-            values = numbers.only(values, values.is_between(0.5 * low, high))
-        values, seconds = self._whole(column, values, seconds)
+        values, seconds = self._whole(column, numbers.within(values, 0.5 * low, high), seconds)
         return Times(values, seconds, "times since 1970, all in one unit", True, self.zone or UTC)
 
     def _whole(self, column: pl.Series, values: pl.Series, seconds: float) -> tuple[pl.Series, float]:
@@ -176,9 +179,3 @@ def _exactly(values: pl.Series, scale: int) -> pl.Series | None:
         if not np.array_equal(whole / scale, piece, equal_nan=values.has_nulls()):
             return None
     return pl.Series(values.name, ticks, nan_to_null=values.has_nulls())
-
-
-def _in_range(column: pl.Series) -> pl.Series:
-    """Null for the years that stand for "unknown", which nanoseconds cannot hold."""
-    per_day = 1 if column.dtype == pl.Date else DAY // {"ns": 1, "us": 10**3, "ms": 10**6}[column.dtype.time_unit]  # type: ignore[attr-defined]
-    return numbers.only(column, column.to_physical().is_between(-25_000 * per_day, 80_000 * per_day))
