@@ -74,7 +74,7 @@ class _Reader:
         try:
             frame = self._spaced(names) if self.dialect.delimiter == SPACES else self._regular(names, types)
         except pl.exceptions.PolarsError:
-            frame = None
+            frame = self.load(names, {}) if types else None
         return self._line_by_line(names) if frame is None else frame
 
     def frame(self, rows: Sequence[Row], names: Sequence[str]) -> pl.DataFrame:
@@ -169,7 +169,6 @@ class _Reader:
             separator=self.dialect.delimiter,
             schema={name: types.get(name, pl.String) for name in self.layout.names},
             skip_lines=self.layout.after,
-            ignore_errors=bool(types),
             truncate_ragged_lines=True,
             encoding="utf8-lossy",
             glob=False,
