@@ -9,6 +9,7 @@ from bulkq.errors import LimitError, ModelError
 
 DEFAULTS = {"states": 5e7, "memory": 2e9, "operations": 2e11}
 _UNITS = {"states": "states", "memory": "bytes", "operations": "operations"}
+_VARIABLES = {name: f"BULKQ_MAX_{name.upper()}" for name in DEFAULTS}
 _raised: ContextVar[dict[str, float] | None] = ContextVar("limits", default=None)
 
 
@@ -26,8 +27,8 @@ def limit(name: str) -> float:
     raised = _raised.get()
     if raised and name in raised:
         return raised[name]
-    variable = f"BULKQ_MAX_{name.upper()}"
-    return _checked(variable, os.environ[variable]) if variable in os.environ else DEFAULTS[name]
+    given = os.environ.get(variable := _VARIABLES[name])
+    return DEFAULTS[name] if given is None else _checked(variable, given)
 
 
 @contextmanager

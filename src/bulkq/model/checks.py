@@ -81,8 +81,8 @@ def array(value: Any, field: str, dimensions: int, *, signed: bool = False) -> F
         raise ModelError(f"{field} must be a {shape} of numbers") from None
     if result.ndim != dimensions or not result.size or len(set(result.shape)) > 1:
         raise ModelError(f"{field} must be a non-empty {shape} of numbers, but its shape is {result.shape}")
-    wrong = ~np.isfinite(result) | ((result < 0) & (not signed))
-    if wrong.any():
+    if not (result.min() >= (-np.finfo(float).max if signed else 0) and result.max() < np.inf):
+        wrong = ~np.isfinite(result) | ((result < 0) & (not signed))
         raise ModelError(f"{field} must be finite{'' if signed else ' and at least 0'}, not {result[wrong][0]}")
     return result
 

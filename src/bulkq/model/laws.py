@@ -87,7 +87,9 @@ class _Gamma(Law):
     def phase_type(self) -> tuple[Floats, Floats]:
         require("the Erlang law", "use fewer phases or Deterministic", memory=24 * self.phases**2)
         rate = getattr(self, "rate", self.phases / self.mean)
-        return np.eye(1, self.phases)[0], rate * (np.eye(self.phases, k=1) - np.eye(self.phases))
+        alpha, generator = np.zeros(self.phases), np.zeros((self.phases, self.phases))
+        alpha[0], generator.flat[:: self.phases + 1], generator.flat[1 :: self.phases + 1] = 1.0, -rate, rate
+        return alpha, generator
 
 
 @dataclass(frozen=True, init=False)

@@ -7,10 +7,27 @@ from functools import cached_property
 import numpy as np
 
 from bulkq.numerics.arrays import Floats, Ints
+from bulkq.numerics.jit import kernel
 
 ENDLESS = 2**60
 OUT = -1
 SOURCE, TARGET, LOW, HIGH, SHIFT = range(5)
+
+
+@kernel
+def _kept(levels: Floats, spare: float) -> tuple[int, int]:
+    low, high, below, above = len(levels), 0, 0.0, 0.0
+    for level in range(len(levels)):
+        below += levels[level]
+        if below > spare:
+            low = level
+            break
+    for level in range(len(levels), 0, -1):
+        above += levels[level - 1]
+        if above > spare:
+            high = level
+            break
+    return low, high
 
 
 @dataclass(frozen=True)
@@ -32,6 +49,10 @@ class Mass:
             values[:, low - base : high - base] = self.values[:, low - self.base : high - self.base]
         return values
 
+    def between(self, base: int, end: int) -> "Mass":
+        """The part on these levels, which lie within its own."""
+        return Mass(base, self.values[:, base - self.base : end - self.base])
+
     def plus(self, other: "Mass", weight: float = 1.0) -> "Mass":
         """This and `weight` times the other, on the levels of both."""
         base, end = min(self.base, other.base), max(self.end, other.end)
@@ -41,9 +62,8 @@ class Mass:
 
     def trimmed(self, spare: float) -> "Mass":
         """Without the outer levels that together hold at most `spare`."""
-        levels = self.values.sum(axis=0)
-        low = int(np.searchsorted(np.cumsum(levels), spare / 2, side="right"))
-        high = len(levels) - int(np.searchsorted(np.cumsum(levels[::-1]), spare / 2, side="right"))
+        levels = self.values[0] if len(self.values) == 1 else self.values.sum(axis=0)
+        low, high = _kept(np.ascontiguousarray(levels), spare / 2)
         low, high = (low, high) if low < high else (0, 1)
         return Mass(self.base + low, self.values[:, low:high])
 
@@ -54,6 +74,36 @@ class Mass:
         return max(float(self.values.sum() + other.values.sum() - 2 * shared), 0.0)
 
 
+@kernel
+def _survey(moves: Ints, rates: Floats, carriers: int) -> tuple[int, int, int, bool, bool, float, float]:
+    """The `extent`, `edge`, whether the chain is endless, whether a move leaves it, and its `climb`."""
+    down, up, alike, top, endless, leaves, mean, square = 0, 0, 0, 1, False, False, 0.0, 0.0
+    for move in range(len(moves)):
+        high, shift = moves[move, HIGH], moves[move, SHIFT]
+        endless = endless or high == ENDLESS
+        alike, top = max(alike, moves[move, LOW] if high == ENDLESS else high), max(top, high + max(shift, 0))
+        if moves[move, TARGET] == OUT:
+            leaves = leaves or moves[move, SOURCE] < carriers
+        else:
+            down, up = max(down, -shift), max(up, shift)
+    edge = alike if endless else top
+    for move in range(len(moves)):
+        if moves[move, TARGET] != OUT and moves[move, SHIFT] > 0 and moves[move, HIGH] >= edge - up:
+            mean += rates[move] * moves[move, SHIFT]
+            square += rates[move] * moves[move, SHIFT] * moves[move, SHIFT]
+    return int(down), int(up), int(edge), bool(endless), bool(leaves), mean, square
+
+
+@kernel
+def _busiest(moves: Ints, rates: Floats, events: Ints, totals: Floats) -> float:
+    most = 0.0
+    for event in events:
+        move = event % len(rates)
+        totals[moves[move, SOURCE]] += -rates[move] if event == move else rates[move]
+        most = max(most, totals[moves[move, SOURCE]])
+    return most
+
+
 @dataclass(frozen=True)
 class Chain:
     """Row i of `moves` is (source phase, target phase, low, high, shift), and happens at `rates[i]`.
@@ -61,6 +111,9 @@ class Chain:
     It applies at the levels from low up to, but not including, high. A target of OUT leaves the chain.
     Resets, at rate `reset`, lead from every state to level 0 with the phase drawn from `restart`; with no
     `restart` they leave the chain. If `tick` is set, time is discrete, with that step, and rates are chances.
+
+    The last `riders` phases keep a second account of the same customers. A move into them copies mass, and they
+    never lead back.
     """
 
     phases: int
@@ -69,29 +122,55 @@ class Chain:
     reset: float = 0.0
     restart: Floats | None = None
     tick: float | None = None
+    riders: int = 0
+
+    @property
+    def carriers(self) -> int:
+        """The phases that make up a Markov chain by themselves."""
+        return self.phases - self.riders
 
     @cached_property
+    def carrying(self) -> "Chain":
+        """The chain without its riders."""
+        if not self.riders:
+            return self
+        own = self.moves[:, [SOURCE, TARGET]].max(axis=1) < self.carriers
+        return replace(self.where(own), phases=self.carriers, riders=0)
+
+    @property
+    def debits(self) -> Floats:
+        """The rate at which each move takes mass from its source."""
+        if not self.riders:
+            return self.rates
+        return self.rates * ((self.moves[:, SOURCE] >= self.carriers) | (self.moves[:, TARGET] < self.carriers))
+
+    @cached_property
+    def _facts(self) -> tuple[int, int, int, bool, bool, float, float]:
+        return _survey(self.moves, self.rates, self.carriers)
+
+    @property
     def extent(self) -> tuple[int, int]:
         """The longest moves down and up, in levels."""
-        shifts = self.moves[self.moves[:, TARGET] != OUT, SHIFT]
-        return -int(shifts.min(initial=0)), int(shifts.max(initial=0))
+        return self._facts[:2]
 
-    @cached_property
-    def endless(self) -> bool:
-        return bool((self.moves[:, HIGH] == ENDLESS).any())
-
-    @cached_property
+    @property
     def edge(self) -> int:
         """The level from which all levels move alike; in a finite chain, the number of levels."""
-        low, high = self.moves[:, LOW], self.moves[:, HIGH]
-        if self.endless:
-            return int(np.where(high == ENDLESS, low, high).max())
-        return int((high + np.maximum(self.moves[:, SHIFT], 0)).max(initial=1))
+        return self._facts[2]
 
-    @cached_property
+    @property
+    def endless(self) -> bool:
+        return self._facts[3]
+
+    @property
     def closed(self) -> bool:
         """Whether nothing ever leaves."""
-        return not (self.moves[:, TARGET] == OUT).any() and (self.restart is not None or not self.reset)
+        return not self._facts[4] and (self.restart is not None or not self.reset)
+
+    def climb(self, time: float) -> float:
+        """About the most that the level could rise in this time if it never fell."""
+        mean, square = (moment * time / (self.tick or 1.0) for moment in self._facts[5:])
+        return (mean + 8 * math.sqrt(square)) / self.phases
 
     @cached_property
     def period(self) -> int:
@@ -125,10 +204,8 @@ class Chain:
         if self.tick is not None:
             return 1 / self.tick
         # Within a phase the total rate changes only where a run starts or stops, and stops sort first.
-        sources = np.tile(self.moves[:, SOURCE], 2)
-        order = np.lexsort((np.concatenate((self.moves[:, HIGH], self.moves[:, LOW])), sources))
-        totals = np.cumsum(np.concatenate((-self.rates, self.rates))[order])
-        return float(totals.max(initial=0.0)) + self.reset
+        events = self.moves.T[HIGH : LOW - 1 : -1].ravel().argsort(kind="stable")
+        return _busiest(self.moves, self.debits, events, np.zeros(self.phases)) + self.reset
 
     def where(self, keep: np.ndarray) -> "Chain":
         """Only some of the moves."""

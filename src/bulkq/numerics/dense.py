@@ -7,6 +7,8 @@ import numpy as np
 from bulkq.numerics.arrays import Floats
 
 _TERMS = 12
+_ORDERS = np.arange(_TERMS + 1)
+_WEIGHTS = 1 / np.cumprod(np.maximum(_ORDERS, 1.0))
 _STEP = 0.125  # The 13th Taylor term of a matrix of this norm is below rounding.
 
 
@@ -20,19 +22,22 @@ def flow(start: Floats, generator: Floats, times: Floats) -> Floats:
     step = 2.0 ** math.floor(math.log2(_STEP / norm))
     scaled = generator * step
     counts, rest = np.divmod(times / step, 1.0)
-    terms = [start]
-    for order in range(1, _TERMS + 1):
-        terms.append(terms[-1] @ scaled / order)
-    rows = np.vander(rest, _TERMS + 1, increasing=True) @ np.array(terms)
-    change = scaled / _TERMS
-    for order in range(_TERMS - 1, 0, -1):
-        change = (scaled + scaled @ change) / order
-    decayed = False
-    while counts.any():
-        counts, odd = np.divmod(counts, 2.0)
-        chosen = np.flatnonzero(odd)
-        rows[chosen] = rows[chosen] @ change + (0.0 if decayed else rows[chosen])
-        if not decayed and np.abs(whole := change + np.eye(len(start))).sum(axis=1).max() < 0.5:
-            decayed, change = (True, whole)  # No slow mode is left, and tiny values now need expm itself.
-        change = change @ change + (0.0 if decayed else 2 * change)
+    terms = np.empty((_TERMS + 1, len(start)))
+    terms[0] = start
+    for order in range(_TERMS):
+        np.dot(terms[order], scaled, out=terms[order + 1])
+    rows = (rest[:, None] ** _ORDERS * _WEIGHTS) @ terms
+    # Three terms at a time (Paterson and Stockmeyer), which takes five products and not eleven.
+    square = scaled @ scaled
+    cube = square @ scaled
+    parts = np.tensordot(_WEIGHTS[1:].reshape(-1, 3), np.array([scaled, square, cube]), 1)
+    change = parts[0] + cube @ (parts[1] + cube @ (parts[2] + cube @ parts[3]))
+    digits = np.floor(counts / 2.0 ** np.arange(math.frexp(counts.max(initial=0))[1])[:, None]) % 2
+    decayed, one = False, np.eye(len(start))
+    for odd, used in zip(digits[:, :, None], digits.any(axis=1).tolist(), strict=True):
+        if used:
+            rows = np.where(odd, rows @ change, rows) if decayed else rows + odd * (rows @ change)
+        if not decayed and change[0, 0] < -0.5 and np.abs(change + one).sum(axis=1).max() < 0.5:
+            decayed, change = True, change + one  # No slow mode is left, and tiny values now need expm itself.
+        change = change @ change if decayed else change @ change + 2 * change
     return np.asarray(rows)

@@ -1,21 +1,21 @@
-"""The law of a chain over time, by whichever of stepping and leaping is cheaper for each stretch."""
+"""The law of a chain over time, by whichever route is cheapest for each stretch."""
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 
 from bulkq import progress
 from bulkq.errors import LimitError
-from bulkq.limits import limit, require
+from bulkq.limits import require
 from bulkq.numerics.arrays import EPS, Floats
-from bulkq.numerics.banded import Elimination
 from bulkq.numerics.chain import Chain, Mass
-from bulkq.numerics.forecast import Forecast
-from bulkq.numerics.krylov import MOST_VECTORS, CrampedError, leap
+from bulkq.numerics.krylov import CrampedError, leap
+from bulkq.numerics.routes import Plan, Routes
 from bulkq.numerics.stepping import Block, Stepper
 
-_CHEAP = 8e6  # Operations that cost less than planning a leap would.
+_CHEAP = 8e6  # Operations that cost less than planning would.
 _SLICE = 4e8  # Operations in one kernel call, so that Ctrl-C is heard.
 _HELD = 4e6  # Numbers in one block.
 _GROWTH = 8.0  # The ratio of times that one leap covers well.
@@ -38,63 +38,61 @@ class Evolution:
         exact_tails: bool = False,
     ) -> None:
         self.chain, self.budget, self.exact_tails = chain, budget, exact_tails
-        self._settled = None if exact_tails else settled
-        self._may_leap = chain.tick is None and not exact_tails and budget > 1e4 * EPS
-        self._forecast, self._longest, self._failures = Forecast(chain, budget), math.inf, 0
+        self._settled, self._failed = None if exact_tails else settled, False
+        self._stepper = Stepper(chain, 0.0)
 
-    def _leap_cost(self, mass: Mass, time: float) -> float:
-        base, end = self._forecast.levels(mass, time)
-        below, above, rows = Elimination.shape(self.chain, end)
-        states = (end - base) * self.chain.phases
-        if 8 * (states * MOST_VECTORS + rows * (below + above)) > limit("memory") or states > limit("states"):
-            return math.inf
-        factoring = (rows + 100 * self.chain.phases) * (below + 8) * (above / math.sqrt(self.chain.phases) + 4)
-        return 50 * states * (200 + below + above) + factoring + 2e7
+    @cached_property
+    def _routes(self) -> Routes:
+        return Routes(self._stepper, self.budget, self.exact_tails)
 
-    def _foresee(self, stepper: Stepper, mass: Mass, time: float) -> None:
-        """Refuse at once what neither route can finish."""
-        if self._settled is not None:
-            time = min(time, self._forecast.relaxation(mass))
-        growth = self._forecast.growth(mass, time)
-        cost = time * self.chain.speed * stepper.cost(mass, growth * 2 / 3)
-        if self._may_leap:
-            spread = Mass(0, np.empty((0, mass.end - mass.base + int(min(growth, 1e15)))))
-            span = min(self._forecast.travel_time(mass, time), time)
-            cost = min(cost, 2 * time / span * self._leap_cost(spread if span < time else mass, span))
-        require("this horizon", _REMEDY, operations=cost, states=growth * self.chain.phases)
+    def foresee(self, mass: Mass, time: float, age: float = 0.0) -> float:
+        """Refuse at once what no route can finish; else about the operations that it takes."""
+        forecast = self._routes.forecast
+        time = time if self._settled is None else min(time, forecast.relaxation(mass))
+        require("this horizon", _REMEDY, states=forecast.growth(mass, time) * self.chain.phases)
+        cost = self._routes.whole_cost(mass, time, age) if time else 0.0
+        require("this horizon", _REMEDY, operations=cost)
+        return cost
 
     def run(self, mass: Mass, times: Floats, age: float = 0.0) -> Iterator[Block]:
         """The law at each of these ascending times from now, in blocks. `age` is how long it has run already."""
         chain, last = self.chain, float(times[-1])
         ticks = last * chain.speed + 10
-        stepper = Stepper(chain, self.budget / (4 * min(ticks, 1e9)))
-        cheap = ticks < 1e4 and ticks * len(chain.rates) * (mass.end - mass.base + stepper.rise(ticks)) < _CHEAP
+        self._stepper.spare, self._stepper.steps = self.budget / (4 * min(ticks, 1e9)), 0
+        self._gap = self._lag = 0.0
+        width = mass.end - mass.base + chain.climb(ticks / self._stepper.speed)
+        each = min(len(chain.rates), chain.phases**2 * (sum(chain.extent) + 1)) * width + len(chain.rates)
+        cheap = not last or (ticks < 1e4 and ticks * each < _CHEAP)
         if not cheap:
-            self._foresee(stepper, mass, last)
-        now, done, error, kind, until, count = (0.0, 0, 0.0, "bound", last if cheap else 0.0, 0)
+            self.foresee(mass, last, age)
+        now, done, error, kind, count, spent = 0.0, 0, 0.0, "bound", 0, 0.0
+        plan, stop = Plan("step", last, 0.0), last if cheap else 0.0
         while done < len(times):
-            block, stop, count = None, until, count + 1
-            if now >= until:
+            count += 1
+            if now >= stop and now < last:
                 rest = self._rest(mass, now + age, last - now)
                 if rest is not None and rest[1] <= self.budget / 2:
                     yield from _repeated(rest[0], len(times) - done, error + rest[1])
                     return
-                stop = self._next_stop(mass, times[done:], now, age)
-                stepping = (
-                    (stop - now) * chain.speed * stepper.cost(mass, self._forecast.growth(mass, stop - now) * 2 / 3)
-                )
-                if self._may_leap and self._leap_cost(mass, stop - now) < stepping:
-                    wanted, gaps = _gaps(times[done:], now, stop)
-                    block = self._leap(mass, gaps, max(self.budget - error, 0) / (4 + count / 2))
-                    if block is None:
-                        continue
-                else:
-                    require("this horizon", _REMEDY, operations=stepping)
-                    until = stop
-            if block is None:
-                wanted, gaps, block = self._step(stepper, mass, times[done:], now, stop, cheap)
-                if not len(block.values):
-                    continue
+                far = self._next_stop(mass, times[done:], now, age)
+                plan = self._routes.choose(mass, far - now, times[done:] - now, now + age)
+                stop, spent = far if plan.time == far - now else now + plan.time, spent + plan.cost
+                require("this horizon", _REMEDY, operations=max(plan.cost, spent / 2))
+                if plan.route == "stride":
+                    self._gap = _usual_gap(np.append(now, times[done:]))
+                    self._routes.strider.aim(self._gap)
+            if plan.route == "leap":
+                wanted, gaps = _gaps(times[done:], now, stop)
+                leaps = min(math.log((last + age) / (stop + age)) + (last - stop) / (last - now) * 4 * (stop < far), 12)
+                block = self._leap(mass, gaps, plan, now + age, max(self.budget - error, 0) / (3 + leaps))
+                stop = now if block is None else stop
+            elif plan.route == "stride":
+                wanted, gaps = _gaps(times[done : done + 1], now, min(stop, float(times[done])))
+                block = self._stride(mass, float(gaps[0]), now)
+            else:
+                wanted, gaps, block = self._step(mass, times[done:], now, stop, cheap)
+            if block is None or not len(block.values):
+                continue
             reached = min(wanted, len(block.values))
             error, kind = (error + block.error, "estimate" if block.error_kind == "estimate" else kind)
             if reached:
@@ -104,67 +102,76 @@ class Evolution:
             now = stop if abs(now - stop) <= 4 * EPS * stop else now
             done += reached
             if done < len(times):
-                spare = self.budget / (32 * count * (count + 1)) if self.exact_tails else self.budget / 1024
+                # These shares add up to a small part of the budget, however many there are.
+                spare = self.budget / (64 * count * (1 + math.log(count)) ** 2)
                 mass, error = block.mass(-1).trimmed(spare), error + spare
-                progress.report("following the queue over time", now / last)
+                progress.report("following the queue over time", now / (last or 1.0))
 
     def _rest(self, mass: Mass, age: float, remaining: float) -> tuple[Mass, float] | None:
         """Where the chain ends up, and how near it is now; it can only get nearer. None while it is early."""
         if not self.chain.closed and not self.exact_tails:
             return Mass(0, np.zeros((self.chain.phases, 1))), float(mass.values.sum())
-        early = min(age, 4 * remaining) < self._forecast.relaxation(Mass(0, np.empty((0, 0)))) / 2
+        if self._settled is None:
+            return None
         # The relaxation time is a guess, and leaps fail when they are far longer than the true one.
-        if self._settled is None or (early and not self._failures):
+        if (
+            min(age, 4 * remaining) < self._routes.forecast.relaxation(Mass(0, np.empty((0, 0)))) / 2
+            and not self._failed
+        ):
             return None
         try:
             law, error = self._settled()
         except LimitError:
             self._settled = None
             return None
-        return law, error + law.distance(mass) / 2
+        return law, error + law.distance(mass) / (1 if self.chain.riders else 2)
 
     def _next_stop(self, mass: Mass, times: Floats, now: float, age: float) -> float:
         """The end of the next stretch: near enough for one leap, and for a timely look at whether it has settled."""
-        stop = float(times[-1])
-        ahead = times[times > now]
-        nearest = float(ahead[0]) if len(ahead) else stop
-        calm = self._forecast.relaxation(mass) if self.chain.closed else math.inf
+        stop, relaxation = float(times[-1]), self._routes.forecast.relaxation(mass)
+        nearest = float(times[min(int(np.searchsorted(times, now, side="right")), len(times) - 1)])
+        calm = relaxation if self.chain.closed else math.inf
         most = min(_GROWTH * (nearest + age), max(_GROWTH * (now + age), calm)) - age
         if not self.chain.closed:
-            most = min(most, max(_GROWTH**2 * (now + age), self._forecast.relaxation(mass)) - age)
+            most = min(most, max(_GROWTH**2 * (now + age), relaxation) - age)
         while stop > most and (stop + age) / _GROWTH - age > now:
             stop = (stop + age) / _GROWTH - age
-        if self._may_leap:
-            stop = min(stop, now + min(self._forecast.travel_time(mass, now + age), self._longest))
         return stop if self.chain.tick is None else math.ceil(stop / self.chain.tick - 1e-9) * self.chain.tick
 
-    def _leap(self, mass: Mass, gaps: Floats, budget: float) -> Block | None:
+    def _leap(self, mass: Mass, gaps: Floats, plan: Plan, age: float, budget: float) -> Block | None:
+        routes = self._routes
         try:
-            block = leap(self.chain, mass, gaps, *self._forecast.levels(mass, float(gaps[-1])), budget)
+            block = leap(self.chain, mass, gaps, *routes.forecast.levels(mass, float(gaps[-1])), budget)
         except CrampedError:
-            self._forecast.room *= 1.6
+            routes.forecast.room *= 1.6
             return None
         except (LimitError, np.linalg.LinAlgError):
-            block, self._failures = None, 99
-        if block is None:
-            self._failures += 1
-            self._longest, self._may_leap = float(gaps[-1]) / 4, self._failures < 8
-        else:
-            self._longest *= 2
+            block, routes.may_leap = None, False
+        routes.leapt(plan, age, block is not None)
+        self._failed = self._failed or block is None
         return block
 
-    def _step(
-        self, stepper: Stepper, mass: Mass, times: Floats, now: float, stop: float, cheap: bool
-    ) -> tuple[int, Floats, Block]:
-        speed, tick = self.chain.speed, self.chain.tick
+    def _stride(self, mass: Mass, time: float, now: float) -> Block:
+        # The gaps of an even grid differ by rounding. Taking them as equal lets strides share their work.
+        time += self._lag
+        alike = abs(time - self._gap) <= 16 * EPS * (now + time)
+        time, self._lag = (self._gap, time - self._gap) if alike else (time, 0.0)
+        law, error = self._routes.strider.advance(mass, time) if time > 0 else (mass, 0.0)
+        if self.chain.closed:
+            total = float(law.values[: self.chain.carriers].sum())
+            law = Mass(law.base, law.values / total)
+        return Block(law.base, law.values[None], error, "estimate")
+
+    def _step(self, mass: Mass, times: Floats, now: float, stop: float, cheap: bool) -> tuple[int, Floats, Block]:
+        speed, stepper = self._stepper.speed, self._stepper
         if cheap:
-            ticks = (stop - now) * speed
-            base, end = stepper.levels(mass, ticks, stepper.rise(ticks), math.inf)
+            base, end = stepper.levels(mass, (stop - now) * speed, self.chain.climb(stop - now), math.inf)
         else:
-            cost = stepper.cost(mass, self._forecast.growth(mass, min(stop - now, 2e4 / speed)))
+            cost = self._routes.tick_cost(mass, min(stop - now, 2e4 / speed), 1.0)
             ticks = min(max(math.ceil(_SLICE / cost), 1), 5e4)
-            stop = min(stop, now + ticks * (tick or 1 / speed))
-            base, end = self._forecast.levels(mass, stop - now + 8 * math.sqrt(ticks) / speed)
+            stop = min(stop, now + ticks * (self.chain.tick or 1 / speed))
+            ticks = (stop - now) * speed
+            base, end = self._routes.forecast.levels(mass, stop - now + 8 * math.sqrt(ticks) / speed)
             base, end = stepper.levels(mass, ticks, end - mass.end, mass.base - base)
         most = max(int(_HELD / (self.chain.phases * (end - base))), 1)
         wanted, gaps = _gaps(times[:most], now, min(stop, float(times[:most][-1])))
@@ -173,9 +180,16 @@ class Evolution:
 
 def _gaps(times: Floats, now: float, stop: float) -> tuple[int, Floats]:
     """How many of `times` come by `stop`, and the time from now to each of them and then to the stop."""
-    wanted = int(np.searchsorted(times, stop * (1 + 4 * EPS), side="right"))
-    gaps = times[:wanted] - now
+    wanted = int(times.searchsorted(stop * (1 + 4 * EPS), "right"))
+    gaps = np.maximum(times[:wanted] - now, 0.0)
     return wanted, gaps if wanted and times[wanted - 1] >= stop else np.append(gaps, stop - now)
+
+
+def _usual_gap(times: Floats) -> float:
+    """The gap that takes up most of the time, without the rounding of any one."""
+    gaps = np.sort(np.diff(times))
+    middle = gaps[min(int(gaps.cumsum().searchsorted(gaps.sum() / 2)), len(gaps) - 1)]
+    return float(gaps[np.abs(gaps - middle) <= 16 * EPS * times[-1]].mean())
 
 
 def _repeated(mass: Mass, count: int, error: float) -> Iterator[Block]:

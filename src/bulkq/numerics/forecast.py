@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bulkq.numerics.chain import HIGH, LOW, OUT, SHIFT, SOURCE, TARGET, Chain, Mass
+from bulkq.numerics.chain import ENDLESS, HIGH, LOW, OUT, SHIFT, SOURCE, TARGET, Chain, Mass
 
 _SWEEP = 7.0  # How many of its own standard deviations a law may travel in one leap.
 
@@ -14,7 +14,7 @@ class Forecast:
     """Guesses that hold for all but `budget` of the mass. `room` widens them, once they have proved too narrow."""
 
     def __init__(self, chain: Chain, budget: float) -> None:
-        self.chain, self.budget, self.room = chain, budget, 1.0
+        self.chain, self.budget, self.room = chain.carrying, budget, 1.0
 
     @cached_property
     def walk(self) -> tuple[float, float]:
@@ -38,6 +38,35 @@ class Forecast:
         lead = inverse @ (drifts - drift) / chain.speed
         variance = float((law[source] * rates) @ (shifts + lead[target] - lead[source]) ** 2)
         return drift, max(variance, 1e-6 * chain.speed)
+
+    @cached_property
+    def ringing(self) -> tuple[float, float]:
+        """For how long large batches leave ripples that make a leap hopeless, and for how long they make it hard."""
+        chain, moves = self.chain, self.chain.moves
+        if max(chain.extent) < 8:
+            return 0.0, 0.0
+        level = chain.edge if chain.endless else chain.edge // 2
+        keep = (moves[:, LOW] <= level) & (moves[:, HIGH] > level) & (moves[:, TARGET] != OUT)
+        shifts, rates = moves[keep, SHIFT], chain.rates[keep] / max(len(np.unique(moves[keep, SOURCE])), 1)
+        size = min(16 << max(chain.extent).bit_length(), 2**22)
+        symbol = np.fft.rfft(np.bincount(shifts % size, rates, size))[1:] - rates.sum()
+        turning = np.abs(symbol.imag + float(rates @ shifts) * 2 * np.pi / size * np.arange(1, len(symbol) + 1))
+        fading = np.maximum(chain.reset - symbol.real, 1e-300)
+        radians = np.minimum(turning, np.abs(symbol.imag)) / fading  # For each e-fold.
+        hopeless, hard = (float(fading[radians > most].min(initial=math.inf)) for most in (8, 3))
+        return -math.log(self.budget) / 2 / hopeless, -math.log(self.budget) / 2 / hard
+
+    def contact(self, mass: Mass, low: int, high: int) -> tuple[float, float]:
+        """The first and last time at which the law may be outside these levels."""
+        drift, spread = self.walk[0], math.sqrt(2 * (8 - math.log(self.budget)) * self.walk[1])
+        first, last = math.inf, 0.0
+        for room, away in ((mass.base - low, drift), (high - mass.end, -drift))[: 1 if high == ENDLESS else 2]:
+            # The roots, in the square root of time, of room + away * time - spread * sqrt(time).
+            if (square := spread**2 - 4 * away * room) > 0:
+                wide = spread + math.sqrt(square)
+                first = min(first, (2 * max(room, 0) / wide) ** 2)
+                last = max(last, (wide / (2 * away)) ** 2 if away > 1e-150 * wide else math.inf)
+        return first, last
 
     def reach(self, time: float, drift: float) -> float:
         """How far the level may get in this time, in the direction in which it drifts at `drift`."""

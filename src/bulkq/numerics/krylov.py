@@ -7,7 +7,7 @@ import numpy as np
 
 from bulkq.numerics.arrays import EPS, Floats
 from bulkq.numerics.banded import Elimination
-from bulkq.numerics.chain import OUT, TARGET, Chain, Mass
+from bulkq.numerics.chain import OUT, SOURCE, TARGET, Chain, Mass
 from bulkq.numerics.dense import flow
 from bulkq.numerics.stepping import Block
 
@@ -19,6 +19,8 @@ class Resolvent:
     """Applies the inverse of (`rate` - generator) to row vectors on the levels from `base` to `end`."""
 
     def __init__(self, chain: Chain, rate: float, base: int, end: int) -> None:
+        self._riders = Riders(chain, rate, base, end) if chain.riders else None
+        chain = chain.carrying
         self._elimination = Elimination.of(chain, rate, end)
         self._first = base * chain.phases
         self._restarted: Floats | None = None
@@ -32,10 +34,41 @@ class Resolvent:
 
     def apply(self, vector: Floats) -> Floats:
         """The product, in place. States are laid out level by level."""
+        if self._riders is not None:
+            states, count = vector.reshape(-1, self._riders.chain.phases), self._riders.chain.carriers
+            states[:, :count] = self._elimination.occupy(states[:, :count].flatten(), self._first).reshape(-1, count)
+            self._riders.occupy(states)
+            return vector
         self._elimination.occupy(vector, self._first)
         if self._restarted is not None:
             vector += vector.sum() * self._restarted
         return vector
+
+
+class Riders:
+    """The time spent in a chain's riding phases, on these levels, when they also leak at `rate`."""
+
+    def __init__(self, chain: Chain, rate: float, base: int, end: int) -> None:
+        self.chain, self._base, moves = chain, base, chain.moves
+        riding = moves[:, SOURCE] >= chain.carriers
+        own = moves[riding]
+        own[:, :2] = np.maximum(own[:, :2] - chain.carriers, OUT)
+        self._elimination = Elimination.of(Chain(chain.riders, own, chain.rates[riding]), rate, end)
+        copying = ~riding & (moves[:, TARGET] >= chain.carriers)
+        source, target, low, high, shift = moves[copying].T
+        low, high = np.maximum(low, np.maximum(base, base - shift)), np.minimum(high, np.minimum(end, end - shift))
+        counts = np.maximum(high - low, 0)
+        run = np.repeat(np.arange(len(counts)), counts)
+        levels = np.arange(len(run)) + (low - base - counts.cumsum() + counts)[run]
+        self._from, self._rates = levels * chain.phases + source[run], chain.rates[copying][run]
+        self._into = (levels + shift[run]) * chain.riders + target[run] - chain.carriers
+
+    def occupy(self, states: Floats) -> None:
+        """Take the time in the carriers and the inflow to the riders, as [level, phase]; replace the inflow."""
+        riders = self.chain.riders
+        flow = states[:, -riders:].flatten()
+        flow += np.bincount(self._into, states.ravel()[self._from] * self._rates, len(flow))
+        states[:, -riders:] = self._elimination.occupy(flow, self._base * riders).reshape(-1, riders)
 
 
 class CrampedError(Exception):
@@ -50,8 +83,8 @@ def leap(chain: Chain, mass: Mass, gaps: Floats, base: int, end: int, budget: fl
     scale = float(np.linalg.norm(start))
     basis, hessenberg = (np.empty((MOST_VECTORS + 1, len(start))), np.zeros((MOST_VECTORS, MOST_VECTORS + 1)))
     basis[0] = start / scale
-    probes = np.append(gaps[np.unique(np.linspace(0, len(gaps) - 1, 5).astype(int))], gaps[-1] / 2)
-    previous, check, best = np.zeros((len(probes), 0)), 20, np.inf
+    probes = np.append(gaps[sorted({(len(gaps) - 1) * part // 4 for part in range(5)})], gaps[-1] / 2)
+    previous, check, best = np.zeros((len(probes), 0)), 19, np.inf
     for size in range(1, MOST_VECTORS + 1):
         vector, earlier = basis[size], basis[:size]
         np.multiply(basis[size - 1], rate, out=vector)
@@ -74,21 +107,24 @@ def leap(chain: Chain, mass: Mass, gaps: Floats, base: int, end: int, budget: fl
             first = np.eye(1, size)[0] * scale
             weights = flow(first, generator, probes)
             change = weights - np.pad(previous, ((0, 0), (0, size - previous.shape[1])))
-            error = 0.0 if exhausted else float(np.abs(change[:-1] @ earlier).sum(axis=1).max()) / 2
+            error = float(np.abs(change[:-1] @ earlier).sum(axis=1).max()) / 2 if previous.size else 1.0
+            error = 0.0 if exhausted else error
         error += EPS * (64 + size * size / 4) * float(start.sum())
         if error <= budget:
             _check_room(chain, weights @ earlier, base, end, budget)
-            values = np.maximum(flow(first, generator, gaps) @ earlier, 0.0)
+            values = (weights[:-1] if len(probes) > len(gaps) else flow(first, generator, gaps)) @ earlier
+            np.maximum(values, 0.0, out=values)
+            values = values.reshape(len(gaps), -1, chain.phases).transpose(0, 2, 1)
             if chain.closed:
-                totals = values.sum(axis=1, keepdims=True)
+                totals = values[:, : chain.carriers].sum(axis=(1, 2), keepdims=True)
                 error = max(error, float(np.abs(totals - 1).max()))
                 values /= totals
-            values = values.reshape(len(gaps), -1, chain.phases).transpose(0, 2, 1)
             return Block(base, values, error, "estimate") if error <= 2 * budget else None
-        if exhausted or (best < 1e3 * budget and error > 10 * best):
+        hopeless = size >= 50 and min(best, error) > budget ** ((size - 40) / (MOST_VECTORS - 30))
+        if exhausted or hopeless or (best < 1e3 * budget and error > 10 * best):
             break
         best = min(best, error)
-        previous, check = (weights, size + (10 if error > 1e4 * budget else 4) + size // 16)
+        previous, check = (weights, size + (10 if error > 1e4 * budget and previous.size else 4) + size // 16)
     return None
 
 

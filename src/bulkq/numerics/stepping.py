@@ -2,15 +2,15 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from bulkq.limits import require
+from bulkq.numerics import ticks as kernels
 from bulkq.numerics.arrays import EPS, Floats, Ints
-from bulkq.numerics.chain import OUT, SHIFT, TARGET, Chain, Mass
-from bulkq.numerics.jit import kernel
-
-_GROUP = 8  # Times served by one run of steps. More would cost more in sums than they save in steps.
+from bulkq.numerics.chain import HIGH, LOW, SHIFT, SOURCE, TARGET, Chain, Mass
+from bulkq.numerics.ticks import GROUP, HELD, LANES
 
 
 @dataclass(frozen=True)
@@ -26,136 +26,6 @@ class Block:
         return Mass(self.base, self.values[index])
 
 
-@kernel
-def _poisson(mean: float, cut: float, weights: Floats) -> tuple[int, int]:
-    """Fill in Poisson weights but for tails of at most `cut` each; return the range filled."""
-    low = high = int(mean)
-    weights[low] = total = 1.0
-    while high + 1 < len(weights) and weights[high] * mean > cut * total * (high + 1 - mean):
-        high += 1
-        weights[high] = weights[high - 1] * (mean / high)
-        total += weights[high]
-    while low > 0 and weights[low] * low > cut * total * (mean - low):
-        weights[low - 1] = weights[low] * (low / mean)
-        low -= 1
-        total += weights[low]
-    for count in range(low, high + 1):
-        weights[count] /= total
-    return low, high + 1
-
-
-@kernel
-def _run(
-    moves: Ints,
-    chances: Floats,
-    resets: Floats,
-    base: int,
-    ticks: Floats,
-    cut: float,
-    floor: float,
-    work: Floats,
-    spans: Ints,
-    weights: Floats,
-    ranges: Ints,
-    out: Floats,
-) -> tuple[int, int, float]:
-    """Advance `work[0]` to each of `ticks`, into `out`; `cut` is 0 in discrete time.
-
-    States are laid out phase by phase. `work[2]` comes as the chance of a reset and becomes that of staying put.
-    `spans[buffer, phase]` is the window outside which that buffer is 0. Stops early if the window reaches the
-    end of the array. Returns the times finished, the steps taken and the mass dropped.
-    """
-    phases = len(resets)
-    width = work.shape[1] // phases
-    for move in range(len(chances)):
-        origin = moves[move, 0] * width
-        for i in range(max(moves[move, 2] - base, 0), min(moves[move, 3] - base, width)):
-            work[2, np.uint64(origin + i)] += chances[move]
-    for i in range(work.shape[1]):
-        work[2, i] = max(1 - work[2, i], 0.0)
-    for phase in range(phases):
-        for side in range(2):
-            spans[side, phase, 0], spans[side, phase, 1] = (phase * width, (phase + 1) * width)
-    resetting = False
-    for phase in range(phases):
-        resetting = resetting or resets[phase] > 0
-    done, steps, dropped, clock = 0, 0, 0.0, 0.0
-    x, y, stay = work[0], work[1], work[2]
-    now = 0
-    while done < len(ticks):
-        group, last = min(_GROUP, len(ticks) - done), 0
-        for member in range(group):
-            mean = ticks[done + member] - clock
-            if cut:
-                ranges[member, 0], ranges[member, 1] = _poisson(mean, cut, weights[member])
-            else:
-                ranges[member, 0], ranges[member, 1] = int(mean), int(mean) + 1
-                weights[member, int(mean)] = 1.0
-            last = max(last, ranges[member, 1])
-        for step in range(last):
-            for phase in range(phases):
-                low, high = spans[now, phase, 0], spans[now, phase, 1]
-                while low < high and x[high - 1] <= floor:
-                    high -= 1
-                    dropped += x[high]
-                    x[high] = 0.0
-                while low < high and x[low] <= floor:
-                    dropped += x[low]
-                    x[low] = 0.0
-                    low += 1
-                spans[now, phase, 0], spans[now, phase, 1] = low, high
-                for member in range(group):
-                    if ranges[member, 0] <= step < ranges[member, 1]:
-                        weight, row = weights[member, step], np.uint64(done + member)
-                        for i in range(np.uint64(low), np.uint64(high)):
-                            out[row, i] += weight * x[i]
-            if step == last - 1:
-                break
-            total = 0.0
-            for phase in range(phases):
-                low, high = spans[now, phase, 0], spans[now, phase, 1]
-                for i in range(spans[1 - now, phase, 0], min(low, spans[1 - now, phase, 1])):
-                    y[i] = 0.0
-                for i in range(max(high, spans[1 - now, phase, 0]), spans[1 - now, phase, 1]):
-                    y[i] = 0.0
-                for i in range(np.uint64(low), np.uint64(high)):
-                    y[i] = stay[i] * x[i]
-                if resetting:
-                    for i in range(np.uint64(low), np.uint64(high)):
-                        total += x[i]
-                if low == high:
-                    low, high = (phase + 1) * width, phase * width
-                spans[1 - now, phase, 0], spans[1 - now, phase, 1] = low, high
-            for move in range(len(chances)):
-                source, target = moves[move, 0], moves[move, 1]
-                low = max(moves[move, 2] - base + source * width, spans[now, source, 0])
-                high = min(moves[move, 3] - base + source * width, spans[now, source, 1])
-                if low >= high or target == OUT:
-                    continue
-                into, chance = (low + (target - source) * width + moves[move, 4], chances[move])
-                if into < target * width or into + high - low > (target + 1) * width:
-                    return done, steps, dropped
-                for i in range(np.uint64(high - low)):
-                    y[np.uint64(into) + i] += chance * x[np.uint64(low) + i]
-                spans[1 - now, target, 0] = min(spans[1 - now, target, 0], into)
-                spans[1 - now, target, 1] = max(spans[1 - now, target, 1], into + high - low)
-            for phase in range(phases):
-                if resets[phase] > 0:
-                    y[phase * width] += resets[phase] * total
-                    spans[1 - now, phase, 0] = phase * width
-                    spans[1 - now, phase, 1] = max(spans[1 - now, phase, 1], phase * width + 1)
-                spans[1 - now, phase, 0] = min(spans[1 - now, phase, 0], spans[1 - now, phase, 1])
-            x, y, now = y, x, 1 - now
-        steps += last
-        done += group
-        clock = ticks[done - 1]
-        for i in range(len(x)):
-            x[i] = out[done - 1, i]
-        for phase in range(phases):
-            spans[now, phase, 0], spans[now, phase, 1] = (phase * width, (phase + 1) * width)
-    return done, steps, dropped
-
-
 class Stepper:
     """Steps one chain, dropping at most about `spare` of its mass for each tick of its clock."""
 
@@ -163,7 +33,10 @@ class Stepper:
         self.chain, self.spare = chain, spare
         self.speed = chain.speed or 1.0
         scale = 1.0 if chain.tick else self.speed
-        self.chances, self.reset = chain.rates / scale, chain.reset / scale
+        self.moves, self.chances, self.reset = chain.moves, chain.rates / scale, chain.reset / scale
+        if chain.phases > 1:  # Neighbours with one target share a pass.
+            order = np.argsort(chain.moves[:, TARGET], kind="stable")
+            self.moves, self.chances = self.moves[order], self.chances[order]
         self.resets = np.zeros(chain.phases) if chain.restart is None else self.reset * chain.restart
         self.steps = 0
         self._room = 1.0
@@ -180,39 +53,50 @@ class Stepper:
 
     def advance(self, mass: Mass, gaps: Floats, base: int, end: int) -> Block:
         """The law after each of `gaps`, or after the first few of them; its error is what this run added."""
-        chain = self.chain
+        chain, phases, width = self.chain, self.chain.phases, end - base
         ticks = np.round(gaps * self.speed) if chain.tick else gaps * self.speed
-        size = chain.phases * (end - base)
-        require("this backlog", "ask for an earlier time or add a buffer", states=size, memory=32 * size)
-        work, out = np.zeros((3, size)), np.zeros((len(gaps), size))
-        work[0], work[2] = mass.window(base, end).ravel(), self.reset
-        cut = 0.0 if chain.tick else self.spare * max(ticks[-1] * _GROUP / max(len(gaps), _GROUP), 0.1) / 4
-        floor = self.spare / (chain.phases * (sum(chain.extent) + 1))
-        weights = np.empty((_GROUP, int(ticks[-1] + 20 * math.sqrt(ticks[-1]) + 100)))
-        spans, ranges = (np.empty((2, chain.phases, 2), np.int64), np.empty((_GROUP, 2), np.int64))
-        done, steps, dropped = _run(
-            chain.moves, self.chances, self.resets, base, ticks, cut, floor, work, spans, weights, ranges, out
+        size, pad, longest = phases * width, max(chain.extent) + 1, float(ticks[-1])
+        require("this backlog", "ask for an earlier time or add a buffer", states=size, memory=64 * size)
+        work, out = np.zeros((LANES + 2, size + 2 * pad)), np.zeros((len(gaps), size))
+        work[0, pad:-pad].reshape(phases, width)[:, mass.base - base : mass.end - base] = mass.values
+        lanes, runs, left = np.zeros((phases, 3, 5), np.int64), np.empty_like(self.moves), np.empty(len(self.moves))
+        count = kernels.lay_out(
+            self.moves, self.chances, self.reset, chain.carriers, base, pad, work, lanes, runs, left
+        )
+        cut = 0.0 if chain.tick else self.spare * max(longest * GROUP / max(len(gaps), GROUP), 0.1) / 4
+        floor = self.spare / (phases * (sum(chain.extent) + 1))
+        weights = np.empty((min(GROUP, len(gaps)), int(longest + 20 * math.sqrt(longest) + 100)))
+        spans = np.empty((HELD + 2, max(phases, GROUP), 3), np.int64)
+        done, steps, dropped = kernels.advance(
+            ticks, cut, floor, self.resets, pad, work, lanes, runs, left[:count], spans, weights, out
         )
         if done < len(gaps):
             self._room *= 2
-        out = out[:done]
-        # Scaling a closed chain's law back to 1 removes the part of the rounding that adds up step by step.
+        total = float(mass.values[: chain.carriers].sum())
+        # Scaling a closed chain's law back removes the part of the rounding that adds up step by step.
         if chain.closed:
-            out *= 1 / out.sum(axis=1, keepdims=True)
+            kernels.rescale(out[:done], chain.carriers * width, total)
         before, self.steps = self.steps, self.steps + steps
         rounding = 8 * (math.sqrt(self.steps) - math.sqrt(before)) + steps / (64 if chain.closed else 1)
-        error = dropped + 2 * cut * math.ceil(done / _GROUP) + EPS * rounding
-        return Block(base, out.reshape(done, chain.phases, end - base), error if done else 0.0)
+        error = dropped + (2 * cut * math.ceil(done / GROUP) + EPS * rounding) * (
+            1.0 if chain.riders else min(2 * total, 1.0)
+        )
+        return Block(base, out[:done].reshape(done, phases, width), error if done else 0.0)
 
-    def cost(self, mass: Mass, growth: float) -> float:
-        """Roughly the operations in one tick, once the window has grown by `growth` levels."""
-        moves = self.chain.moves
-        width = mass.end - mass.base + growth
-        lengths = np.minimum(moves[:, 3], mass.end + growth) - np.maximum(moves[:, 2], mass.base - growth)
-        return float(np.clip(lengths, 0, width).sum() + 20 * len(moves) + self.chain.phases * (width + 100))
+    @cached_property
+    def _ways(self) -> Ints:
+        """The span of levels of each kind of move, and how many runs of it are stepped one by one."""
+        moves, phases = self.moves, self.chain.phases
+        kinds = (moves[:, SHIFT] * phases + moves[:, SOURCE]) * (phases + 1) + moves[:, TARGET]
+        _, firsts, places, counts = np.unique(kinds, True, True, True)
+        ways = np.column_stack((moves[firsts][:, [LOW, HIGH]], counts))
+        np.minimum.at(ways[:, 0], places, moves[:, LOW])
+        np.maximum.at(ways[:, 1], places, moves[:, HIGH])
+        ways[np.argsort(-counts)[:phases], 2] = 0
+        return ways
 
-    def rise(self, ticks: float) -> float:
-        """About the most that the level could climb in this many ticks if it never fell."""
-        shifts = np.where(self.chain.moves[:, TARGET] == OUT, 0, np.maximum(self.chain.moves[:, SHIFT], 0))
-        weights = self.chances * shifts * (self.chain.moves[:, 3] >= self.chain.edge - self.chain.extent[1])
-        return float(weights.sum() * ticks + 8 * math.sqrt(weights @ shifts * ticks)) / self.chain.phases
+    def cost(self, low: float, high: float, width: float) -> float:
+        """Roughly the operations in one tick, for a window this wide that lies between these levels."""
+        lengths = np.minimum(self._ways[:, 1], high) - np.maximum(self._ways[:, 0], low)
+        each = 0.4 * np.minimum(lengths, width) + 30 * self._ways[:, 2]
+        return float(each[lengths > 0].sum() + self.chain.phases * (0.4 * width + 200))

@@ -1,8 +1,10 @@
 """Distributions of counts."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Callable
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -175,35 +177,62 @@ class GrowingCounts(Distribution):
 
 
 class CountRows(Stack):
-    """Laws of a count at several times, as the rows of one array. Row i begins at `starts[i]`."""
+    """Laws of a count at several times, in `parts`: where some rows start, the rows, and their error.
+
+    With an `order`, the laws are those at these places among the rows.
+    """
 
     def __init__(
-        self, rows: Floats, starts: Ints, errors: Floats, error_kind: str, axis: Floats, label: str = "time"
+        self,
+        parts: list[tuple[int, Floats, float]],
+        error_kind: str,
+        axis: Floats,
+        label: str = "time",
+        order: Any = None,
     ) -> None:
-        super().__init__(lambda i: Counts(rows[i], errors[i], error_kind, start=starts[i]), axis, label)
-        self._rows, self._starts, self._errors, self._kind = (rows, starts, errors, error_kind)
+        super().__init__(self._law, axis, label)
+        self._parts, self._kind, self._order = parts, error_kind, order
+        self._ends = list(accumulate(len(rows) for _, rows, _ in parts))
+
+    def _law(self, index: int) -> Counts:
+        index = index if self._order is None else self._order[index]
+        start, rows, error = self._parts[place := bisect_right(self._ends, index)]
+        return Counts(rows[index - self._ends[place]], error, self._kind, start=start)
 
     @property
     def error(self) -> float:
-        return float(self._errors.max())
+        return float(max(error for _, _, error in self._parts))
 
     @property
     def error_kind(self) -> str:
         return self._kind
 
+    @property
+    def discrete(self) -> bool:
+        return True
+
     def take(self, order: Ints) -> "CountRows":
-        rows, starts, errors = (self._rows[order], self._starts[order], self._errors[order])
-        return CountRows(rows, starts, errors, self._kind, self.axis[order], self.label)
+        places = order if self._order is None else self._order[order]
+        return CountRows(self._parts, self._kind, self.axis[order], self.label, places)
+
+    def _ordered(self, values: Floats) -> Floats:
+        return values if self._order is None else values[self._order]
 
     def pmf(self, k: Any) -> Floats:
-        if self._starts.any():
-            return super().pmf(k)
         points = as_points(k)
-        places = np.clip(points, 0, self._rows.shape[1] - 1).astype(np.int64)
-        values = self._rows.take(places, axis=1)
-        if (missed := places != points).any():
-            values *= ~missed
-        return values
+        flat, values = points.ravel(), np.zeros((self._ends[-1], points.size))
+        first = int(flat[0]) if len(flat) and abs(flat[0]) < 1e15 else 0
+        in_a_row = (flat == np.arange(first, first + len(flat))).all()
+        for (start, rows, _), end in zip(self._parts, self._ends, strict=True):
+            if in_a_row:
+                low, high = max(start - first, 0), min(start - first + rows.shape[1], len(flat))
+                if low < high:
+                    values[end - len(rows) : end, low:high] = rows[:, low + first - start : high + first - start]
+            else:
+                held = (flat >= start) & (flat < start + rows.shape[1]) & (flat == np.floor(flat))
+                values[end - len(rows) : end, held] = rows[:, flat[held].astype(np.int64) - start]
+        return self._ordered(values).reshape(len(self), *points.shape)
 
     def mean(self) -> Floats:
-        return np.asarray(self._rows @ np.arange(float(self._rows.shape[1])) + self._starts)
+        means = [rows @ np.arange(float(rows.shape[1])) + start for start, rows, _ in self._parts]
+        return self._ordered(np.concatenate(means))

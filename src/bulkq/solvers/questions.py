@@ -1,6 +1,5 @@
 """The questions that can be put to a queue."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,11 +28,11 @@ def _ask(queue: Queue, tol: float | None, initial: Any = 0) -> Ask:
 def _along(question: str, queue: Queue, ask: Ask, method: str, name: str, points: Floats, single: bool) -> Result:
     """Answer at the distinct points in ascending order, and hand the answers back in the order given."""
     if (points[1:] > points[:-1]).all():
-        result = answer(question, queue, replace(ask, axis=points), method, axis={name: points})
+        result = answer(question, queue, ask._replace(axis=points), method, axis={name: points})
     else:
         axis, order = np.unique(points, return_inverse=True)
         result = answer(
-            question, queue, replace(ask, axis=axis), method, lambda value: value.take(order), axis={name: points}
+            question, queue, ask._replace(axis=axis), method, lambda value: value.take(order), axis={name: points}
         )
     return result[0] if single else result
 
@@ -58,7 +57,7 @@ def steady(queue: Queue, *, times: Any = None, method: str = "auto", tol: float 
     if times is not None:
         if not (queue.schedule and queue.schedule.period):
             raise ModelError("the long run changes over time only under a periodic Schedule: leave out times")
-        return _along("transient", queue, replace(ask, in_cycle=True), method, "times", *_points(times, "times"))
+        return _along("transient", queue, ask._replace(in_cycle=True), method, "times", *_points(times, "times"))
     return answer("steady", queue, ask, method)
 
 
@@ -76,7 +75,7 @@ def transient(
     The fields are `number`, `waiting`, `utilization` and `throughput`; and the `loss`, `wait` and `batch_wait`
     of a batch that arrives at that time. With `tail=1e-30`, probabilities that small keep six digits too.
     """
-    ask = replace(_ask(queue, tol, initial), tail=None if tail is None else _fraction(tail, "tail"))
+    ask = _ask(queue, tol, initial)._replace(tail=None if tail is None else _fraction(tail, "tail"))
     return _along("transient", queue, ask, method, "times", *_points(times, "times"))
 
 
@@ -87,7 +86,7 @@ def at_arrival(
 
     Batch 0 finds `initial` customers, whose service in progress has run for `elapsed`.
     """
-    ask = replace(_ask(queue, tol, initial), elapsed=checks.number(elapsed, "elapsed"))
+    ask = _ask(queue, tol, initial)._replace(elapsed=checks.number(elapsed, "elapsed"))
     points, single = _points(n, "n")
     if (points % 1).any():
         raise ModelError(f"n counts batches, so it must be a whole number, not {points[points % 1 > 0][0]:g}")
@@ -106,7 +105,7 @@ def first_passage(
     queue: Queue, initial: Any, level: int, *, method: str = "auto", tol: float | None = None
 ) -> Distribution:
     """The distribution of the time until the number present first falls to, or rises to, `level` or beyond."""
-    ask = replace(_ask(queue, tol, initial), level=checks.whole(level, "level"))
+    ask = _ask(queue, tol, initial)._replace(level=checks.whole(level, "level"))
     result = answer("first_passage", queue, ask, method)
     time: Distribution = result.time
     time.method = result.method
@@ -120,7 +119,7 @@ def settling_time(
 
     Its `error` is in units of time.
     """
-    ask = replace(_ask(queue, tol, initial), within=_fraction(within, "within"))
+    ask = _ask(queue, tol, initial)._replace(within=_fraction(within, "within"))
     queue.require_stable()
     result = answer("settling_time", queue, ask, method)
     return Figure(result.time, result.method, result.time.error, result.time.error_kind)

@@ -2,11 +2,12 @@
 
 import pkgutil
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cache, partial
 from importlib import import_module
-from typing import Any
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,13 +33,12 @@ FIELDS = {
 }
 
 
-@dataclass(frozen=True)
-class Ask:
+class Ask(NamedTuple):
     """The arguments of a question, checked. `axis` holds its times or arrival numbers, ascending and distinct."""
 
     tol: float | None = None
-    axis: Floats = field(default_factory=lambda: np.zeros(1))
-    initial: Mapping[int, float] = field(default_factory=lambda: {0: 1.0})
+    axis: Floats = np.zeros(1)
+    initial: Mapping[int, float] = MappingProxyType({0: 1.0})
     tail: float | None = None
     elapsed: float = 0.0
     level: int = 0

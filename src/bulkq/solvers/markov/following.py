@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 
 from bulkq.errors import LimitError
+from bulkq.lazy import Once
 from bulkq.limits import require
 from bulkq.model.arrivals import Poisson
 from bulkq.numerics.arrays import Floats
@@ -18,8 +19,8 @@ from bulkq.numerics.evolve import Evolution
 from bulkq.numerics.forecast import Forecast
 from bulkq.numerics.periodic import Traveller, cycle_start, time_average
 from bulkq.numerics.stepping import Block
+from bulkq.solvers.markov.filled import Filled
 from bulkq.solvers.markov.long_run import Stationary
-from bulkq.solvers.markov.scope import system as system_of
 from bulkq.solvers.markov.system import System
 
 _ROUNDS = 30  # About what it costs to find a cycle, in periods.
@@ -31,7 +32,7 @@ def _remainders(system: System, mass: Mass | None) -> dict[int, float]:
     if mass is None or queue.rule.min < 2 or queue.catastrophe_rate or queue.buffer is not None:
         return {0: 1.0}
     unit = math.gcd(queue.rule.max, *(int(np.gcd.reduce(np.flatnonzero(stream.pmf))) for stream in system.streams))
-    weights = np.bincount(np.arange(mass.base, mass.end) % unit, mass.values.sum(axis=0))
+    weights = np.bincount(np.arange(mass.base, mass.end) % unit, mass.values[: system.phases].sum(axis=0))
     return {int(left): float(weights[left]) for left in np.flatnonzero(weights)}
 
 
@@ -46,17 +47,17 @@ def settled(
     if rate is not None:
         queue = replace(queue, arrivals=Poisson(rate, queue.arrivals.batch))
 
-    @cache
     def law() -> tuple[Mass, float]:
-        whole, parts, error = system_of(queue), [], 0.0
+        whole, parts, error = type(system)(queue), [], 0.0
         for left, weight in _remainders(system, mass).items():
             stationary = Stationary.of(whole, left)
             parts.append((weight, stationary.mass(budget / 100)))
             error = max(error, stationary.law.error)
         end = max(part.end for _, part in parts)
-        return Mass(0, np.asarray(sum(weight * part.window(0, end) for weight, part in parts))), error + budget / 100
+        limit = Mass(0, np.asarray(sum(weight * part.window(0, end) for weight, part in parts)))
+        return whole.with_riders(limit) if isinstance(whole, Filled) else limit, error + budget / 100
 
-    return law if queue.stable and queue.schedule is None else None
+    return Once(law) if queue.stable and queue.schedule is None else None
 
 
 def follow(system: System, mass: Mass, times: Floats, budget: float, *, exact_tails: bool = False) -> Iterator[Block]:

@@ -24,7 +24,8 @@ class Stationary:
     @classmethod
     def of(cls, system: System, present: int = 0) -> "Stationary":
         """For constant rates, and a start with so many `present`, fewer than a full batch."""
-        chain, start = system.chain(), system.start({present: 1.0}).window(0, present + 1).T.ravel()
+        chain, first = system.chain().carrying, system.start({present: 1.0})
+        start = first.window(0, first.end)[: chain.phases].T.ravel()
         # A timetable can lock, and a small buffer jam, in several ways. Very rare fresh starts give each its share.
         leak = 0.0 if chain.endless else 1e-130 * (1.0 if chain.tick else chain.speed)
         law = Elimination.of(chain, leak, levels=1).long_run(start, chain.phases, chain.period, 2 * system.edge)

@@ -44,10 +44,6 @@ class Station:
     # For each phase that arrivals leave alone, the level from which they do.
     busy_from: dict[int, int]
 
-    def states(self, level: int) -> range:
-        """The phases that can occur at this level."""
-        raise NotImplementedError
-
     def moves(self, level: int) -> Iterator[Move]:
         """Everything that service can do at this level."""
         raise NotImplementedError
@@ -80,8 +76,8 @@ class Servers(Station):
         self.edge = self.servers + (self.phases > 1)
         self.idle_below = self.servers if self.phases > 1 else 0
         self.busy_from = dict.fromkeys(range(self.phases), self.idle_below)
-        self._index = cache(self._numbered)
-        self._start = cache(self._started)
+        if self.phases > 1:
+            self._index, self._start = cache(self._numbered), cache(self._started)
 
     def _numbered(self, busy: int) -> dict[tuple[int, ...], int]:
         crews = combinations_with_replacement(range(self.law.count), busy)
@@ -98,9 +94,6 @@ class Servers(Station):
             crews = grown
         index = self._index(len(crew) + count)
         return [(index[known], weight) for known, weight in crews.items()]
-
-    def states(self, level: int) -> range:
-        return range(math.comb(min(level, self.servers) + self.law.count - 1, self.law.count - 1))
 
     def moves(self, level: int) -> Iterator[Move]:
         busy = min(level, self.servers)
@@ -121,7 +114,7 @@ class Servers(Station):
         return [(0, 1.0)] if self.phases == 1 else self._start((), min(level, self.servers))
 
     def idle(self, level: int) -> range:
-        return self.states(level) if level < self.idle_below else range(0)
+        return range(math.comb(level + self.law.count - 1, level) if level < self.idle_below else 0)
 
     def join(self, level: int, phase: int, total: int) -> Outcomes:
         return self._start(list(self._index(level))[phase], min(total, self.servers) - level)
@@ -154,12 +147,6 @@ class BatchServer(Station):
         most = min(level, self.rule.max) - self.sizes.start
         for slot in range(max(most, 0) if self.rule.join else 0, most + 1):
             yield (self.sizes[slot], self._first[0 if self.rule.join else slot], self._laws[slot])
-
-    def states(self, level: int) -> range:
-        if level < self.rule.min:
-            return range(1)
-        slots = 1 if self.rule.join else min(level, self.rule.max) - self.sizes.start + 1
-        return range(self._first[0], self._first[slots])
 
     def moves(self, level: int) -> Iterator[Move]:
         for size, first, law in self._slots(level):

@@ -13,9 +13,11 @@ from bulkq.model.queue import Queue
 from bulkq.model.sizes import Sizes
 from bulkq.numerics.arrays import NEGLIGIBLE, Floats, Ints, tail_sums
 from bulkq.numerics.chain import ENDLESS, SHIFT, SOURCE, TARGET, Chain, Mass
-from bulkq.solvers.markov.stations import Outcomes, station
+from bulkq.numerics.stepping import Block
+from bulkq.solvers.markov.stations import Outcomes, Station, station
 
 Table = tuple[Ints, Floats]
+_ONE = np.ones((1, 1))
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,14 @@ def joined(*tables: Table) -> Table:
     return np.concatenate([moves for moves, _ in tables]), np.concatenate([rates for _, rates in tables])
 
 
+def moving(moves: Ints, rates: Floats) -> Table:
+    """Without the moves that never happen or change nothing."""
+    if np.count_nonzero(moves[:, SHIFT]) == np.count_nonzero(rates) == len(rates):
+        return moves, rates
+    kept = (rates > 0) & ((moves[:, SHIFT] != 0) | (moves[:, SOURCE] != moves[:, TARGET]))
+    return moves[kept], rates[kept]
+
+
 class System:
     """The moves of a queue in continuous time. A phase is `station phase * arrival phases + arrival phase`.
 
@@ -83,20 +93,22 @@ class System:
     """
 
     def __init__(self, queue: Queue, tail: float = NEGLIGIBLE) -> None:
-        self.queue, self.station = queue, station(queue)
-        self.modes = len(queue.arrivals.hidden)
+        self.queue = queue
+        self.station = self._station()
+        poisson = isinstance(queue.arrivals, Poisson)
+        self.modes = 1 if poisson else len(queue.arrivals.hidden)
         self.phases, self.edge = self.station.phases * self.modes, self.station.edge
         room = math.inf if queue.buffer is None else queue.buffer + queue.servers * queue.rule.max
         # Poisson moves are built at rate 1 and then scaled, which lets a schedule reuse them.
-        poisson = isinstance(queue.arrivals, Poisson)
         self.rate = queue.arrivals.batch_rate if poisson else 1.0
-        self.streams = [
-            Stream.of(np.ones((1, 1)) if poisson else rates, sizes, tail, room)
-            for rates, sizes in queue.arrivals.streams
-        ]
+        streams = [(_ONE, queue.arrivals.sizes)] if poisson else queue.arrivals.streams
+        self.streams = [Stream.of(rates, sizes, tail, room) for rates, sizes in streams]
         self._caps = [ENDLESS - 1] * self.station.phases
         if queue.buffer is not None:
             self._caps = (queue.buffer + self.station.serving()[-1].astype(np.int64)).tolist()
+
+    def _station(self) -> Station:
+        return station(self.queue)
 
     def _paired(self, table: Table, modes: Floats) -> Table:
         """Moves of the station, each paired with every change of arrival phase in `modes`."""
@@ -162,7 +174,7 @@ class System:
             yield slice(place, place + 1 if place < distinct else None), outcomes
 
     def _arrivals_of(self, pmf: Floats) -> Table:
-        rows, sizes = Rows(), np.flatnonzero(pmf)
+        rows, sizes = Rows(), pmf.nonzero()[0]
         chances, finite = pmf[sizes], self.queue.buffer is not None
         count = len(sizes) + (len(pmf) if finite else 0)
         require(
@@ -172,7 +184,7 @@ class System:
         )
         for phase, low in self.station.busy_from.items():
             cap = self._caps[phase]
-            fits = sizes <= cap - low
+            fits = sizes <= cap - low if finite else slice(None)
             rows.extend(chances[fits], phase, phase, low, cap + 1 - sizes[fits] if finite else ENDLESS, sizes[fits])
             if finite:
                 rooms = np.arange(min(len(pmf) - 1, cap - low + 1))
@@ -195,8 +207,7 @@ class System:
         """The whole chain; with a `rate`, that of Poisson batches."""
         moves, rates = self.arrival_moves
         rates = rates * (self.rate if rate is None else rate)
-        moving = (rates > 0) & ((moves[:, SHIFT] != 0) | (moves[:, SOURCE] != moves[:, TARGET]))
-        return self.with_moves(joined(self.quiet_moves, (moves[moving], rates[moving])))
+        return self.with_moves(joined(self.quiet_moves, moving(moves, rates)))
 
     def with_moves(self, table: Table) -> Chain:
         """The chain of these moves and the catastrophes."""
@@ -217,6 +228,10 @@ class System:
     def _profile(self, table: Floats, base: int, end: int) -> Floats:
         """A table by [level up to the edge, station phase], as [phase, level - base]."""
         return np.repeat(table[np.minimum(np.arange(base, end), len(table) - 1)].T, self.modes, axis=0)
+
+    def number(self, block: Block) -> Floats:
+        """The law of the number present at each time of a block."""
+        return block.values[:, 0] if self.phases == 1 else block.values.sum(axis=1)
 
     def serving(self, base: int, end: int) -> Floats:
         """The customers in service in each state of these levels."""

@@ -1,11 +1,12 @@
 """The Markov engine's answers to `steady`, `transient` and `at_arrival`."""
 
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
 from bulkq.errors import LimitError, ModelError
+from bulkq.lazy import Once
 from bulkq.model.arrivals import Bernoulli
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats
@@ -17,6 +18,7 @@ from bulkq.solvers.markov import scope, services
 from bulkq.solvers.markov.aged import aged_start
 from bulkq.solvers.markov.course import Course
 from bulkq.solvers.markov.epochs import eagerness, found
+from bulkq.solvers.markov.filled import Filled, fills
 from bulkq.solvers.markov.following import Timetable, follow
 from bulkq.solvers.markov.long_run import Stationary
 from bulkq.solvers.markov.waits import Found, Line
@@ -73,13 +75,13 @@ def _steady(queue: Queue, ask: Ask) -> Solution:
 def _waits(course_within: Callable[[float], Course], budget: float, scale: Floats, tolerance: float) -> Makers:
     """The waits at each point of a course, whose laws times `scale` are the time spent in each state."""
     course = course_within(budget)
-    line = cache(partial(Line, course.system))
+    line = Once(partial(Line, course.system))
 
-    @cache
+    @Once
     def laws(budget: float) -> list[Found]:
         errors = iter(course_within(budget).number)
         return [
-            Found(Mass(block.base, values * scale[:, None]), next(errors).error, block.error_kind)
+            Found(Mass(block.base, values[: len(scale)] * scale[:, None]), next(errors).error, block.error_kind)
             for block in course_within(budget).blocks()
             for values in block.values
         ]
@@ -98,10 +100,11 @@ def _transient(queue: Queue, ask: Ask) -> Solution:
         raise ModelError(f"tail must be at least 1e-60, not {ask.tail:g}")
     peak = max(queue.schedule.rates.values()) if queue.schedule else queue.arrivals.batch_rate
 
-    @cache
+    @Once
     def course_within(budget: float) -> Course:
         batches = 1e9 if ask.in_cycle else peak * ask.axis[-1] + 1
-        system = scope.system(queue, budget / (1e3 * batches))  # So that a batch past the cut hardly ever comes.
+        cut = budget / (1e3 * batches)  # So that a batch past the cut hardly ever comes.
+        system = Filled(queue, cut) if fills(queue) else scope.system(queue, cut)
         start = system.start(ask.initial)
 
         def blocks() -> Iterator[Block]:
@@ -119,7 +122,7 @@ def _transient(queue: Queue, ask: Ask) -> Solution:
         "number": lambda: course.number,
         "waiting": course.waiting,
         "utilization": lambda: np.minimum(course.average(system.busy), 1.0),
-        "throughput": partial(course.average, system.departures),
+        "throughput": lambda: np.maximum(course.average(system.departures), 0.0),
         "loss": partial(course.average, system.refusals),
         **_waits(course_within, budget, np.ones(system.phases), ask.duration_tol(queue)),
     }
@@ -135,7 +138,7 @@ def _arrival_obstacle(queue: Queue, ask: Ask) -> str | None:
 
 
 def _at_arrival(queue: Queue, ask: Ask) -> Solution:
-    @cache
+    @Once
     def course_within(budget: float) -> Course:
         system = scope.system(queue, budget / (1e3 * (ask.axis[-1] + 1)))
         blocks = partial(found, system, aged_start(system, ask.initial, ask.elapsed), ask.axis, budget)
