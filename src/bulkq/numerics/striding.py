@@ -1,8 +1,8 @@
 """Long runs of ticks at the price of a few, for a law that is wide or far from the boundaries.
 
 What cannot reach a boundary in the time is carried by one convolution. The rest takes two strides of half the time,
-and so on down to a narrow strip that is stepped (after Ahmad, Chowdhury and others, 2021). If one time comes up again
-and again, the strip at level 0 gets a matrix of its own, by repeated squaring.
+and so on down to a narrow strip that is stepped. If one time comes up again and again,
+the strip at level 0 gets a matrix of its own, by repeated squaring.
 """
 
 import math
