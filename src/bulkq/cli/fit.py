@@ -45,7 +45,7 @@ def fit(
         facts = _summary(fitted.log)
         if target or _has_server(model, fitted):
             # A file is for solving. A kind that was asked for may be meant for the simulator.
-            subject = subject_of(model, ["steady"] if target and model.kind in (None, "auto") else [], fitted)
+            subject = subject_of(model, ["steady"] if target and not model.forces_kind else [], fitted)
             fitted, notes = subject.fit or fitted, list(subject.notes)
             parts: dict[str, Any] = words.describe(subject.queue, True) | {"load": subject.queue.load}
             if target is not None:

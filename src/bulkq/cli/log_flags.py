@@ -12,7 +12,7 @@ from bulkq.cli.groups import flag
 from bulkq.cli.terminal import complain
 
 if TYPE_CHECKING:
-    from bulkq.logs import Fit, Log
+    from bulkq.logs import Log
 
 # The flags whose names in the library are shorter.
 _KEYWORDS = {
@@ -67,10 +67,6 @@ class LogFlags:
         """The log, read once, since standard input cannot be read again. Its notes go to standard error."""
         return self._log
 
-    def fit_log(self) -> "tuple[Log, Fit]":
-        """The log and its fit, made once. The fit's warnings go to standard error."""
-        return self._log, self._fit
-
     def options(self, *names: str) -> dict[str, Any]:
         """Those of these flags that were given, as the library's keywords."""
         return {_KEYWORDS.get(name, name): value for name in names if (value := getattr(self, name)) is not None}
@@ -81,11 +77,3 @@ class LogFlags:
         for note in log.notes:
             complain("note", note)
         return log
-
-    @cached_property
-    def _fit(self) -> "Fit":
-        options = self.options("phases") | ({"service": self.service_kind} if self.service_kind else {})
-        fitted: Fit = bq.fit(self._log, self.kind or "auto", **options)
-        for warning in fitted.warnings:
-            complain("warning", warning)
-        return fitted

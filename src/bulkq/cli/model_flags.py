@@ -33,7 +33,9 @@ class ModelFlags(LogFlags):
     """Take this as a parameter of a command to give it every model flag."""
 
     rate: Annotated[str | None, flag("RATE", "Poisson batches per time: 300/s, or a schedule 0=300/s,1h=50/s.")] = None
-    period: Annotated[str | None, flag("TIME", "The schedule repeats after this long.")] = None
+    period: Annotated[
+        str | None, flag("TIME", "The schedule, of --rate or fitted to a log, repeats after this long.")
+    ] = None
     batch: Annotated[str | None, flag("SIZES", "Arriving batch: 3, weights 1=0.8,10=0.2, or SciPy's geom:p=0.25.")] = (
         None
     )
@@ -75,6 +77,16 @@ class ModelFlags(LogFlags):
 
         return self.source is not None and has_unit(repr(read_plain(self.source)))
 
+    @property
+    def fit_period(self) -> float | None:
+        """With a log and no --rate, --period belongs to the fit."""
+        return self._read("period", parse_duration) if self.from_log and self.rate is None else None
+
+    @property
+    def forces_kind(self) -> bool:
+        """Whether the flags name the kind of arrivals to fit, or imply it."""
+        return self.kind not in (None, "auto") or self.phases is not None or self.fit_period is not None
+
     def without_log(self, source: Path | None = None) -> "ModelFlags":
         """The same model flags with none of the log's, over the model file `source` if there is one."""
         blank: dict[str, Any] = dict.fromkeys(LOG_FLAGS)
@@ -83,10 +95,10 @@ class ModelFlags(LogFlags):
         return dataclasses.replace(self, source=source, **blank)
 
     def queue(self, fitted: "Fit | None" = None) -> "Queue":
-        """The model. `fitted` stands in for the log's own fit."""
+        """The model. One from a log needs that log's fit, from `subject.first_fit`."""
         parts: dict[str, Any] = {}
         if self.from_log:
-            fitted = fitted or self.fit_log()[1]
+            assert fitted is not None
             parts = {"arrivals": fitted.arrivals, "service": fitted.service}
         else:
             shared = (*FORMAT_FLAGS, "service_unit", "time_unit", "bad_rows") if self._timings_in_file else ()
@@ -119,8 +131,8 @@ class ModelFlags(LogFlags):
         rate = self._read("rate", values.rate)
         if isinstance(rate, dict):
             rate = bq.Schedule(rate, self._read("period", parse_duration))
-        else:
-            self._refuse("needs a schedule, such as --rate 0=300/s,1h=50/s", "period")
+        elif self.fit_period is None:
+            self._refuse("needs a log, or a schedule such as --rate 0=300/s,1h=50/s", "period")
         kinds = {
             bq.Poisson: _given(rate=rate),
             bq.Bernoulli: _given(p=self.slot_probability, slot=self._read("slot", parse_duration)),

@@ -35,7 +35,7 @@ class Subject:
 
 def first_fit(model: ModelFlags) -> "Fit":
     """The fit that the flags ask for, with its warnings unspoken, since another may take its place."""
-    options = model.options("phases") | {"service": model.service_kind or "auto"}
+    options = model.options("phases") | {"service": model.service_kind or "auto", "period": model.fit_period}
     fitted: Fit = bq.fit(model.read_log(), model.kind or "auto", **options)
     return fitted
 
@@ -55,9 +55,8 @@ def subject_of(model: ModelFlags, questions: Sequence[str], fitted: "Fit | None"
         fitted or first_fit(model),
         model.queue,
         questions,
-        keep_kind=model.kind not in (None, "auto"),
+        keep_kind=model.forces_kind,
         keep_service=model.service_kind not in (None, "auto"),
-        phases=model.phases,
     )
     warn_of(choice.fit)
     notes, sizes = choice.notes, choice.fit.log.row_sizes

@@ -1,6 +1,7 @@
 """Each kind of arrivals for a log, with the reason for it; and the choice among them."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -43,11 +44,13 @@ def markov(log: Log, phases: int | None) -> Choice:
 
 
 def schedule(log: Log, period: float | None) -> Choice:
+    # Where ties fill the ticks, the rate shows in them alone.
+    log, remark = _unrounded(log, find_lattice(log), fullest=math.inf)
     rates = fit_schedule(log, period or find_period(log))
     cycle = "no cycle was found, so the last rate holds from then on"
     if rates.period:
         cycle = f"it repeats every {format_duration(rates.period)}, {'as asked' if period else 'as the log does'}"
-    return _scheduled(log, rates, f"a schedule was asked for; {cycle}")
+    return _scheduled(log, rates, f"a schedule was asked for; {cycle}", remark)
 
 
 def slotted(log: Log) -> Choice:
@@ -74,8 +77,7 @@ def auto(log: Log) -> Choice:
         rest = flattened(log, fit_schedule(log, period, strictness=0.3))
         if len(rates.rates) > 1 and not _displaces_poisson(fit_markov(rest, tuned=False)):
             why = f"the rate repeats every {format_duration(period)}, and arrivals are otherwise like Poisson's"
-            found = _scheduled(log, rates, why)
-            return replace(found, reason=found.reason + remark)
+            return _scheduled(log, rates, why, remark)
     chain = fit_markov(log)
     if _displaces_poisson(chain):
         why = "arrivals differ from Poisson's enough to change a queue, and Markovian ones"
@@ -95,9 +97,9 @@ def _order(chain: MarkovFit) -> str:
     return f"{phases} phase{'s' * (phases > 1)}{' and batch sizes by phase' * (len(chain.arrivals.streams) > 1)}"
 
 
-def _scheduled(log: Log, rates: Schedule, why: str) -> Choice:
+def _scheduled(log: Log, rates: Schedule, why: str, remark: str) -> Choice:
     count = len(rates.rates)
-    reason = f"{why}; the schedule has {count} rate{'s' * (count > 1)}, and time 0 is the log's first row"
+    reason = f"{why}; the schedule has {count} rate{'s' * (count > 1)}, and time 0 is the log's first row{remark}"
     return Choice("schedule", Poisson(rates, batch_law(log.sizes)), reason)
 
 
@@ -111,7 +113,7 @@ def _slotted(lattice: Lattice) -> Choice:
 
 def _just_rounding(log: Log, lattice: Lattice) -> bool:
     stated = log.row_sizes is not None and log.row_sizes.max() > 1
-    return lattice.share < _COARSE and not stated and lattice.rounded
+    return not stated and lattice.rounded
 
 
 def _matters(log: Log, lattice: Lattice) -> bool:
@@ -133,11 +135,12 @@ def _swings(lattice: Lattice) -> bool:
     return False
 
 
-def _unrounded(log: Log, lattice: Lattice | None) -> tuple[Log, str]:
-    """The log without the grain of a fine clock, and a remark if that parts its ties."""
-    if lattice is None or not 1e-3 < lattice.share < _COARSE or len(log.times) < _FEW_BATCHES:
+def _unrounded(log: Log, lattice: Lattice | None, fullest: float = _COARSE) -> tuple[Log, str]:
+    """The log without the grain of a clock whose ticks are under `fullest` filled, and a remark if that parts ties."""
+    if lattice is None or not 1e-3 < lattice.share < fullest or len(log.times) < _FEW_BATCHES:
         return log, ""
     if not _just_rounding(log, lattice):
-        return (lattice.blurred(log, singly=False) if len(lattice.marks) == len(log.times) else log), ""
+        fine = lattice.share < _COARSE and len(lattice.marks) == len(log.times)
+        return (lattice.blurred(log, singly=False) if fine else log), ""
     remark = f"; ties were spread within the clock's tick of {format_duration(lattice.step)}, as they are just rounding"
     return lattice.blurred(log, singly=True), remark

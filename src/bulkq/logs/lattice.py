@@ -7,12 +7,34 @@ import numpy as np
 
 from bulkq.logs.log import Log
 from bulkq.logs.poisson_fit import batch_law
+from bulkq.logs.samples import stretches
 from bulkq.model.arrivals import Bernoulli
 from bulkq.numerics.arrays import Floats, Ints
 
-# How far from a whole number of steps a gap may be, and the share of gaps that may be further.
-_JITTER, _STRAYS = 0.05, 0.01
-_SAMPLE = 50_000
+# How far from a whole number of steps a gap may be.
+JITTER = 0.05
+# The share of gaps that may be further: in a slotted model, and on a clock that is worth a warning.
+_STRAYS, _CLOCK_STRAYS = 0.01, 0.1
+_SAMPLE = 2**14
+_COARSE = 0.2
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Gaps are multiples of `tick`, and a share `adjacent` of them are one tick. A share `filled` of ticks is used.
+
+    It is `strict` if enough gaps keep to it for a slotted model, and `split` if one tick may bring several times.
+    """
+
+    tick: float
+    adjacent: float
+    filled: float
+    strict: bool
+    split: bool
+
+    @property
+    def coarse(self) -> bool:
+        return self.adjacent >= _COARSE
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,41 +75,64 @@ class Lattice:
         return replace(log, times=times, sizes=np.ones(len(times), np.int64) if singly else self.sizes)
 
 
-def find_lattice(log: Log) -> Lattice | None:
+def sampled_gaps(log: Log) -> Floats:
+    rows = stretches(len(log.times) - 1, _SAMPLE).ravel()
+    return np.asarray(log.times[rows + 1] - log.times[rows])
+
+
+def strays(gaps: Floats, step: float) -> float:
+    """The share of gaps that are no whole number of steps."""
+    ratios = gaps / step
+    return float(np.mean(np.abs(ratios - np.rint(ratios)) > JITTER))
+
+
+def find_clock(log: Log) -> Clock | None:
     """The widest marks that nearly all times keep to, if some of the shortest gaps span at most three of them."""
-    gaps = np.diff(log.times)
-    sample = np.sort(gaps[:: 1 + len(gaps) // _SAMPLE])
-    # The second guess passes over the tiny gaps between rows that one mark brings.
-    lows = sample[np.searchsorted(sample.cumsum(), 0.01 * sample.sum())], sample[len(sample) // 200]
-    guesses = {float(np.median(sample[(sample >= low) & (sample < 1.2 * low)])) for low in lows}
+    gaps = np.sort(sampled_gaps(log))
+    # The second guess passes over the tiny gaps between rows that one mark brings, and the third over strays.
+    lows = gaps[len(gaps) // 200], gaps[np.searchsorted(gaps.cumsum(), 0.01 * gaps.sum())], gaps[len(gaps) // 10]
+    guesses = {float(np.median(gaps[slice(*np.searchsorted(gaps, [low, 1.2 * low]))])) for low in lows}
+    loose = None
     for guess in sorted((guess / parts for guess in guesses for parts in (1, 2, 3)), reverse=True):
-        if (step := _refined(sample, guess)) is None:
+        if (step := _refined(gaps, guess)) is None:
             continue
-        steps = np.rint(gaps / step)
+        within, between = np.split(gaps, [np.searchsorted(gaps, step / 2, side="right")])
         # Rows of one mark must be close together, and true marks outnumber the chance fits of a few long gaps.
-        merged, moves = steps == 0, np.count_nonzero(steps)
-        if merged.any() and (moves < 10 or gaps[merged].sum() > _JITTER * step * moves):
+        if len(within) and (len(between) < 10 or within.sum() > JITTER * step * len(between)):
             continue
-        if steps.sum() > 2**52:
-            return None
-        marks = np.append(0, steps.astype(np.int64).cumsum())
-        firsts = np.flatnonzero(np.append(True, ~merged))
-        times, marks = log.times[firsts], marks[firsts]
-        return Lattice(_tidied(times, marks), marks, np.add.reduceat(log.sizes, firsts))
-    return None
+        off, share = strays(between, step), len(between) / len(gaps)
+        adjacent, filled = float(np.mean(between < 1.5 * step)), min(log.batch_rate * share * step, 1.0)
+        clock = Clock(step, adjacent, filled, off <= _STRAYS, share < 1 - _CLOCK_STRAYS)
+        if clock.strict:
+            return clock
+        if off <= _CLOCK_STRAYS and len(between) >= 10:
+            loose = loose or clock
+    return loose
+
+
+def find_lattice(log: Log) -> Lattice | None:
+    """The whole log on the marks of its clock, if it keeps to them strictly."""
+    if (clock := find_clock(log)) is None or not clock.strict:
+        return None
+    steps = np.rint(np.diff(log.times) / clock.tick)
+    if steps.sum() > 2**52:
+        return None
+    firsts = np.flatnonzero(np.append(True, steps > 0))
+    marks = np.append(0, steps.astype(np.int64).cumsum())[firsts]
+    return Lattice(_tidied(log.times[firsts], marks), marks, np.add.reduceat(log.sizes, firsts))
 
 
 def _refined(gaps: Floats, step: float) -> float | None:
-    """Sharpen a step on ever longer gaps. None unless they fit it."""
+    """Sharpen a step on ever longer gaps, which are sorted. None if many miss it widely."""
     for reach in (4, 30, 1000, math.inf):
-        steps = np.rint(gaps / step)
-        used = (steps >= 1) & (steps <= reach)
-        if used.any():
-            if np.mean(np.abs(gaps[used] / step - steps[used]) > 4 * _JITTER) > 0.3:
+        used = gaps[slice(*np.searchsorted(gaps, [step / 2, (reach + 0.5) * step], side="right"))]
+        if len(used):
+            steps = np.rint(used / step)
+            if np.mean(np.abs(used / step - steps) > 4 * JITTER) > 0.3:
                 return None
-            step = float(gaps[used].sum() / steps[used].sum())
-    ratios = gaps[gaps >= step / 2] / step
-    return step if np.mean(np.abs(ratios - np.rint(ratios)) > _JITTER) <= _STRAYS else None
+            near = np.abs(used / step - steps) <= 4 * JITTER
+            step = float(used[near].sum() / steps[near].sum())
+    return step
 
 
 def _tidied(times: Floats, marks: Ints) -> float:

@@ -27,8 +27,12 @@ def log_likelihood(counts: Floats, watched: Floats) -> Floats:
 
 
 def _dispersion(counts: Floats, watched: Floats) -> float:
-    """Variance over mean, from neighbouring stretches. The largest tenth of their differences may be real steps."""
-    width = len(counts) // int(np.clip(2 ** np.floor(np.log2(max(counts.sum() / 20, 1))), 1, 512))
+    """Variance over mean, from neighbouring stretches. The largest tenth of their differences may be real steps.
+
+    The stretches are as short as the counts allow. Clumps that no bin can part show there in full, while swings that
+    a schedule can follow hardly do.
+    """
+    width = len(counts) // int(np.clip(2 ** np.floor(np.log2(max(counts.sum() / 4, 1))), 1, len(counts)))
     counts, watched = counts.reshape(-1, width).sum(axis=1), watched.reshape(-1, width).sum(axis=1)
     pairs, shares = counts[1:] + counts[:-1], watched[1:] / (watched[1:] + watched[:-1])
     squares = np.sort(((counts[1:] - shares * pairs) ** 2 / (np.maximum(pairs, 1) * shares * (1 - shares)))[pairs > 0])

@@ -57,6 +57,7 @@ class ReplayCheck:
     seed: int = 0
     error: float = math.nan
     notes: tuple[str, ...] = ()
+    keeps_ties: bool = False  # That the model takes for the clock's rounding.
 
     @property
     def agrees(self) -> bool | None:
@@ -72,10 +73,12 @@ class ReplayCheck:
         worst = max(differing, key=lambda pair: (pair.field == "sojourn", abs(math.log(pair.ratio or 1e-300))))
         shown = format_duration if worst.field in ("wait", "sojourn") else "{:.4g}".format
         others = f" ({len(differing) - 1} more figures differ)" if len(differing) > 2 else ""
+        verdict = f"The model is too {'hopeful' if worst.ratio < 1 else 'gloomy'} for this traffic: trust the replay"
+        if self.keeps_ties and worst.ratio < 1:
+            verdict = "The replay keeps the ties that the fit spread, which lengthens its waits: export finer times"
         return (
             f"the model and the replay of the log differ: {' '.join(filter(None, (worst.statistic, worst.field)))} is "
-            f"{shown(worst.model)} by the model and {shown(worst.replay)} in the replay{others}. The model is too "
-            f"{'hopeful' if worst.ratio < 1 else 'gloomy'} for this traffic: trust the replay, or fit another kind"
+            f"{shown(worst.model)} by the model and {shown(worst.replay)} in the replay{others}. {verdict}"
         )
 
 
@@ -118,7 +121,8 @@ def check_by_replay(
     if apart and not differing:
         notes.append("The replay and the model are over a fifth apart, but a log of this length varies that much")
     pairs = [replace(pair, differs=pair in differing) for pair in pairs]
-    return ReplayCheck(tuple(pairs), outcome.customers, seed, outcome.error, tuple(notes))
+    keeps_ties = queue.arrivals.sizes.fixed == 1 and bool(log.sizes.mean() > 1.02)
+    return ReplayCheck(tuple(pairs), outcome.customers, seed, outcome.error, tuple(notes), keeps_ties)
 
 
 def _read(result: Any, name: str, statistic: str | None) -> float:

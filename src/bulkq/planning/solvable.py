@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from bulkq.errors import BulkqError, ModelError, UnsupportedError
+from bulkq.logs.diagnosis import diagnose
 from bulkq.logs.fitting import Fit, fit
+from bulkq.logs.lattice import find_clock
 from bulkq.logs.phase_fit import MOST_PHASES, fit_phase_type
 from bulkq.model.arrivals import Arrivals, Bernoulli, MarkovArrivals, Poisson, Schedule
 from bulkq.model.laws import BySize, Exponential
@@ -32,7 +34,6 @@ def solvable(
     *,
     keep_kind: bool = False,
     keep_service: bool = False,
-    phases: int | None = None,
 ) -> Choice:
     """The queue that `build` makes of the fit, or of the nearest fit for which all the `questions` have a method.
 
@@ -48,14 +49,51 @@ def solvable(
         ways = [(kind, smooth) for kind, smooth in ways if kind != fitted.kind]
     for kind, smooth in ways:
         if not ((keep_kind and kind != fitted.kind) or (keep_service and smooth)):
-            return _moved(fitted, build, kind, smooth, phases, str(obstacle))
+            return _advised(_moved(fitted, build, kind, smooth, str(obstacle)), build, questions)
     if ways:
         kind, smooth = ways[0]
         flags = [f"--kind {kind}"] * (kind != fitted.kind) + ["--service-kind phase-type"] * smooth
         raise UnsupportedError(f"the {fitted.kind} fit will not do, as {obstacle}: give {' '.join(flags)}")
+    if obstacle is not None and isinstance(fitted.arrivals, Bernoulli) and not keep_kind:
+        # The slots were not asked for, so the error should name what is in the way of the other kinds too.
+        other = replace(fitted, arrivals=_stand_ins(fitted)["poisson"])
+        for question in questions:
+            candidates(question, build(other), Ask(), "auto")
     queue = build(fitted)
     ending = "The long run is that of the schedule's last rate, so it does not stand for the whole log"
-    return Choice(fitted, queue, (ending,) if _runs_out(queue, fitted) else ())
+    return _advised(Choice(fitted, queue, (ending,) if _runs_out(queue, fitted) else ()), build, questions)
+
+
+def _advised(choice: Choice, build: Callable[[Fit], Queue], questions: Sequence[str]) -> Choice:
+    """With warnings that advise no kind which these servers rule out."""
+    fitted = choice.fit
+    if not fitted.findings:
+        return choice
+    services = [fitted.service, *([] if fitted.service is None else [Exponential(mean=1.0)])]
+    barred = [
+        kind
+        for kind, arrivals in _stand_ins(fitted).items()
+        if all(_obstacle(replace(fitted, arrivals=arrivals, service=law), build, questions) for law in services)
+    ]
+    if not barred:
+        return choice
+    findings = tuple(diagnose(fitted.log, fitted.arrivals, barred))
+    warnings = (*(finding.message for finding in findings), *fitted.warnings[len(fitted.findings) :])
+    return replace(choice, fit=replace(fitted, findings=findings, warnings=warnings))
+
+
+def _stand_ins(fitted: Fit) -> dict[str, Arrivals]:
+    """Arrivals of each kind that the log allows. A fit takes time, and a method looks only at the form of a model."""
+    rate, sizes = fitted.log.batch_rate, fitted.arrivals.sizes
+    batch = dict.fromkeys({1, int(sizes.largest)}, 1.0)
+    found: dict[str, Arrivals] = {
+        "markov": MarkovArrivals([[-2 * rate, rate], [rate, -2 * rate]], [[rate, 0], [0, rate]], batch),
+        "poisson": Poisson(rate, batch),
+        "schedule": Poisson(Schedule({0: rate / 2, 1 / rate: 1.5 * rate}, 2 / rate), batch),
+    }
+    if fitted.kind != "slotted" and (clock := find_clock(fitted.log)):
+        found["slotted"] = Bernoulli(0.5, batch, float(f"{clock.tick:.3g}"))
+    return found | {fitted.kind: fitted.arrivals}
 
 
 def _runs_out(model: Queue | Fit, fitted: Fit) -> bool:
@@ -82,14 +120,8 @@ def _obstacle(fitted: Fit, build: Callable[[Fit], Queue], questions: Sequence[st
 
 
 def _ways(fitted: Fit, build: Callable[[Fit], Queue], questions: Sequence[str]) -> Iterator[tuple[str, bool]]:
-    """The kinds that would work, each with whether service must be made phase-type. The truest come first.
-
-    Stand-ins are tried, since a fit takes time and a method looks only at the form of a model.
-    """
-    rate, sizes = fitted.arrivals.batch_rate, fitted.arrivals.sizes
-    batch = dict.fromkeys({1, int(sizes.largest)}, 1.0)
-    markov = MarkovArrivals([[-2 * rate, rate], [rate, -2 * rate]], [[rate, 0], [0, rate]], batch)
-    stand_ins: dict[str, Arrivals] = {"markov": markov, "poisson": Poisson(rate, batch), fitted.kind: fitted.arrivals}
+    """The kinds that would work, each with whether service must be made phase-type. The truest come first."""
+    stand_ins = _stand_ins(fitted)
     kept = [fitted.kind] + ["markov"] * (fitted.kind != "poisson")
     ways = [(kind, smooth) for smooth in (False, True) for kind in kept] + [("poisson", False), ("poisson", True)]
     for kind, smooth in list(dict.fromkeys(ways))[1:]:
@@ -100,16 +132,17 @@ def _ways(fitted: Fit, build: Callable[[Fit], Queue], questions: Sequence[str]) 
             yield kind, smooth
 
 
-def _moved(fitted: Fit, build: Callable[[Fit], Queue], kind: str, smooth: bool, phases: int | None, why: str) -> Choice:
+def _moved(fitted: Fit, build: Callable[[Fit], Queue], kind: str, smooth: bool, why: str) -> Choice:
     notes = []
     if kind != fitted.kind:
         notes.append(f"The log suits a {fitted.kind} model, but {why}. This is the {kind} fit instead")
         try:
-            other = fit(replace(fitted.log, service_times=None), kind, phases=phases if kind == "markov" else None)
+            other = fit(replace(fitted.log, service_times=None), kind)
         except BulkqError as error:
             raise UnsupportedError(f"the {fitted.kind} fit will not do, as {why}; nor will {kind}: {error}") from None
         about_service = fitted.warnings[len(fitted.findings) :]
-        reason = f"in place of the {fitted.kind} fit, which cannot be solved with these servers"
+        spread = "".join(other.reason.partition("; ties were spread")[1:])
+        reason = f"in place of the {fitted.kind} fit, which cannot be solved with these servers{spread}"
         warnings = other.warnings + about_service
         fitted = replace(other, service=fitted.service, warnings=warnings, reason=reason, log=fitted.log)
     if smooth:

@@ -1,13 +1,12 @@
 """Tests on counts in windows: drift, cycles, and dispersion over time scales."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
+from bulkq.logs.cycles import Cycle, find_cycle
 from bulkq.logs.diagnosis.evidence import Evidence, Scale
-from bulkq.logs.diagnosis.finding import LEVEL, Finding, remedy
-from bulkq.numerics.arrays import Floats
+from bulkq.logs.diagnosis.finding import LEVEL, Finding
 from bulkq.units import format_duration, format_rate
 
 _SWING = 0.05  # A rate that varies by less changes waits little, short of a load near 1.
@@ -16,8 +15,6 @@ _MARKOV_RATIO = 2.0  # Such a fit is a compromise among time scales, and is neve
 _SHORT = 32  # Batches in a window, up to which variation counts as bursts even where the rate also moves.
 _LASTING = 0.45  # The share of its variance that a drifting rate keeps in windows eight times as long.
 _DAY = 86400.0
-_NAMED = {"daily": _DAY, "weekly": 7 * _DAY}
-_PADDING = 4
 
 
 def findings(evidence: Evidence) -> list[Finding]:
@@ -77,8 +74,11 @@ def _drift(evidence: Evidence, scale: Scale) -> Finding:
     calm = ""
     if not evidence.markov and not evidence.coarse and (widths := _poisson_widths(evidence.scales)):
         calm = f" Within {format_duration(_round(widths[-1]))} or less, arrivals are close to Poisson."
-    advice = "Fit kind markov, or a schedule with no period" if evidence.schedule else "Fit kind markov or schedule"
-    advice = "Fit kind schedule, or the busy stretch alone" if evidence.markov else advice
+    alone = "Fit the busy stretch alone"
+    if evidence.schedule:
+        advice = evidence.advice("markov", otherwise=alone)
+    else:
+        advice = evidence.advice(*["markov"] * (not evidence.markov), "schedule", otherwise=alone)
     return Finding(
         "drift",
         f"the rate drifts: over windows of {format_duration(_round(scale.width))} it runs {extent}, and counts vary "
@@ -92,72 +92,17 @@ def _poisson_widths(scales: list[Scale]) -> list[float]:
     return [scale.width for scale in scales[: [*near, False].index(False)]]
 
 
-@dataclass(frozen=True)
-class Cycle:
-    """The rate goes up and down by a share `amplitude` of its mean."""
-
-    period: float
-    amplitude: float
-
-    @property
-    def swing(self) -> float:
-        return self.amplitude / math.sqrt(2)
-
-
 def _find_cycle(evidence: Evidence) -> Cycle | None:
-    """A line in the spectrum of the counts that stands clear of its neighbours, which bursts and drift do not."""
     windows = min(2 * evidence.scales[0].windows, 2**14)
     if evidence.clock is not None:
         windows = min(windows, 1 << int(evidence.span / evidence.clock.tick).bit_length() - 1)
-    if windows < 32:
-        return None
     counts, means = evidence.count(np.linspace(0, evidence.span, windows + 1))
-    excess = counts - means
-    excess -= excess.mean()
-    heights = np.abs(np.fft.rfft(excess, _PADDING * windows))
-    power = heights**2
-    power[: 2 * _PADDING - 1] = power[-2 * _PADDING :] = 0
-    floor = evidence.noise[1] * means.sum()
-    for _ in range(3):  # The strongest lines may belong to a drift.
-        peak = int(power.argmax())
-        if power[peak] <= 5 * floor or not 0 < peak < len(power) - 1:
-            break
-        left, top, right = heights[peak - 1 : peak + 2]
-        shift = np.clip((left - right) / min(2 * (left - 2 * top + right), -1e-9 * top), -0.5, 0.5)
-        turns = float(peak + shift) / _PADDING
-        amplitude, chance = _line(excess, turns, floor)
-        period, amplitude = evidence.span / turns, amplitude / means.mean()
-        # Each frequency gets a share of the level, and slow cycles, which are the likelier, get more.
-        level = LEVEL / (2 * turns * math.log(windows))
-        named = _name(period, turns) is not None
-        if (turns >= 2.75 or named) and amplitude > _SWING * math.sqrt(2) and chance < (LEVEL / 4 if named else level):
-            return Cycle(period, amplitude)
-        power[: 2 * peak + 1 if turns < 16 else 0] = power[max(peak - 2 * _PADDING, 0) : peak + 2 * _PADDING] = 0
-    return None
-
-
-def _line(excess: Floats, turns: float, floor: float) -> tuple[float, float]:
-    """The amplitude of the wave with so many turns, and the chance of one so strong among such neighbours."""
-    windows = len(excess)
-    angles = 2 * np.pi * turns * np.arange(windows) / windows
-    waves = np.column_stack([np.cos(angles), np.sin(angles), np.ones(windows)])
-    parts = np.linalg.solve(waves.T @ waves, waves.T @ excess)
-    rest = np.abs(np.fft.rfft(excess - waves @ parts)) ** 2
-    middle, reach = round(turns), int(np.clip(turns / 2, 3, 32))
-    others = [k for k in range(max(middle - reach, 1), min(middle + reach + 1, len(rest))) if k != middle]
-    amplitude = math.hypot(parts[0], parts[1])
-    height = (amplitude * windows / 2) ** 2 / max(float(rest[others].mean()), floor, 1e-300)
-    return amplitude, (1 + height / len(others)) ** -len(others)
-
-
-def _name(period: float, turns: float) -> str | None:
-    return next((name for name, length in _NAMED.items() if abs(period / length - 1) < 0.25 / turns), None)
+    return find_cycle(counts, means, evidence.span, evidence.noise[1])
 
 
 def _cycle(evidence: Evidence, cycle: Cycle) -> Finding:
-    name = _name(cycle.period, evidence.span / cycle.period)
-    what = f"a {name} cycle" if name else f"a cycle of {format_duration(float(f'{cycle.period:.3g}'))}"
-    advice = "Give the schedule that period, or fit kind markov" if evidence.schedule else "Fit kind schedule"
+    what = f"a {cycle.name} cycle" if cycle.name else f"a cycle of {format_duration(float(f'{cycle.period:.3g}'))}"
+    advice = "Give the schedule that period" if evidence.schedule else evidence.advice("schedule")
     return Finding(
         "cycle",
         f"the rate has {what} that the model lacks, of about {min(cycle.amplitude, 1):.0%} either side of its mean. "
@@ -199,7 +144,7 @@ def _dispersion(evidence: Evidence, scales: list[Scale], *, local: bool) -> tupl
             f"{figures}. Its waits and backlogs will be too large"
         )
     swing = max((math.sqrt((r - 1) * s.expected / s.mean) for r, s in over), default=0.0)
-    return swing, Finding("dispersion", f"{message}. {remedy(evidence.markov)}")
+    return swing, Finding("dispersion", f"{message}. {evidence.remedy}")
 
 
 def _yardstick(evidence: Evidence) -> str:

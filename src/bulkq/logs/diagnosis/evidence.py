@@ -1,13 +1,14 @@
 """A log measured against a model. Long logs are sampled in stretches, so that the cost is nearly fixed."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from bulkq.logs.diagnosis.clock import find_clock
 from bulkq.logs.diagnosis.theory import Theory
+from bulkq.logs.lattice import find_clock
 from bulkq.logs.log import Log
 from bulkq.logs.samples import lagged, ranks, standardised, stretches
 from bulkq.model.arrivals import Arrivals, Bernoulli, Poisson, Schedule
@@ -51,9 +52,11 @@ class Scale:
 class Evidence:
     """The statistics that the tests and the plots share. Counts are of batches, unless `by_customers`."""
 
-    def __init__(self, log: Log, arrivals: Arrivals) -> None:
+    def __init__(self, log: Log, arrivals: Arrivals, barred: Collection[str] = ()) -> None:
         self.log, self.arrivals, self.span = log, arrivals, float(log.times[-1])
-        self.clock, self.theory = find_clock(log), Theory(arrivals)
+        self.barred, self.theory, clock = barred, Theory(arrivals), find_clock(log)
+        # Rows that merely cluster about marks are counted as they come.
+        self.clock = None if clock is None or clock.split else clock
         self.markov = len(arrivals.phase_law) > 1
         rate = arrivals.rate if isinstance(arrivals, Poisson) else None
         self.schedule = rate if isinstance(rate, Schedule) and len(set(rate.rates.values())) > 1 else None
@@ -63,6 +66,16 @@ class Evidence:
         # Where most ticks are filled, the rate shows in the sizes and not in the times.
         full = self.clock is not None and self.clock.adjacent > (0.2 if self.markov else 0.5)
         self.by_customers = full or self.parted
+
+    def advice(self, *kinds: str, otherwise: str = "Compare with the replay") -> str:
+        """To fit one of these kinds, less those that are `barred` because they could not be solved."""
+        usable = [kind for kind in kinds if kind not in self.barred]
+        return f"Fit kind {' or '.join(usable)}" if usable else otherwise
+
+    @property
+    def remedy(self) -> str:
+        """What to do about a pattern that phases can capture."""
+        return "Try more phases, and compare with the replay" if self.markov else self.advice("markov")
 
     @cached_property
     def _knots(self) -> tuple[Floats, Floats]:

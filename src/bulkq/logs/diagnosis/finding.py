@@ -13,8 +13,3 @@ class Finding:
 
     cause: str
     message: str
-
-
-def remedy(markov: bool) -> str:
-    """What to do about a pattern that phases can capture."""
-    return "Try more phases, and compare with the replay" if markov else "Fit kind markov"

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bulkq.logs.diagnosis.evidence import Evidence
-from bulkq.logs.diagnosis.finding import LEVEL, Finding, remedy
+from bulkq.logs.diagnosis.finding import LEVEL, Finding
 from bulkq.logs.samples import beyond_chance
 
 _RUN = 10  # Lags that are averaged, to catch a weak correlation that lasts.
@@ -64,5 +64,5 @@ def _correlated(evidence: Evidence, figure: str, model: float, excess: float) ->
     return Finding(
         "correlation",
         f"gaps are correlated ({figure}, against {model:+.2f} in the model): {pattern} more than it allows, so its "
-        f"waits will be too {effect}. {remedy(evidence.markov)}",
+        f"waits will be too {effect}. {evidence.remedy}",
     )
