@@ -7,15 +7,29 @@ from scipy import sparse, stats
 from scipy.sparse.linalg import expm_multiply
 
 
-def generator(
-    rate: float, batch: Mapping[int, float], states: int, servers: int = 1, seats: int = 1
-) -> sparse.spmatrix:
-    """The transposed generator of the number present, for exponential servers of rate 1 that take `seats` each."""
-    levels = np.arange(states)
-    targets = [np.maximum(levels - seats, 0), *(np.minimum(levels + size, states - 1) for size in batch)]
-    rates = [np.minimum(levels, servers), *(np.full(states, rate * weight) for weight in batch.values())]
-    moves = sparse.csr_matrix((np.concatenate(rates), (np.concatenate(targets), np.tile(levels, len(rates)))))
+def _transposed(sources: list, targets: list, rates: list) -> sparse.spmatrix:
+    moves = sparse.csr_matrix((np.concatenate(rates), (np.concatenate(targets), np.concatenate(sources))))
+    moves.resize((max(moves.shape),) * 2)
     return (moves - sparse.diags(np.asarray(moves.sum(axis=0)).ravel())).tocsr()
+
+
+def generator(rate: float, batch: Mapping[int, float], states: int, servers: int = 1) -> sparse.spmatrix:
+    """The transposed generator of the number present, for exponential servers of rate 1."""
+    levels = np.arange(states)
+    targets = [np.maximum(levels - 1, 0), *(np.minimum(levels + size, states - 1) for size in batch)]
+    rates = [np.minimum(levels, servers), *(np.full(states, rate * weight) for weight in batch.values())]
+    return _transposed([levels] * len(rates), targets, rates)
+
+
+def bulk_generator(rate: float, seats: int, states: int) -> sparse.spmatrix:
+    """The same for single arrivals at one server of batches. A state is `number * (seats + 1) + in service`."""
+    number, serving = np.divmod(np.arange(states * (seats + 1)), seats + 1)
+    real = (serving <= number) & ((serving > 0) | (number == 0))
+    number, serving = number[real], serving[real]
+    arrival = np.minimum(number + 1, states - 1) * (seats + 1) + np.maximum(serving, 1)
+    departure = (number - serving) * (seats + 1) + np.minimum(number - serving, seats)
+    source = number * (seats + 1) + serving
+    return _transposed([source, source], [arrival, departure], [np.full(len(source), rate), np.minimum(serving, 1.0)])
 
 
 def uniformization(matrix: sparse.spmatrix, initial: int, times: np.ndarray) -> np.ndarray:

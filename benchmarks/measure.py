@@ -21,6 +21,16 @@ def timed(work: Callable[[], Any], *, warm: bool = True, budget: float = 1.0) ->
     return min(times), value
 
 
+def side_by_side(ours: Callable[[], Any], peer: Callable[[], Any]) -> list[tuple[float, Any]]:
+    """`timed` for both, taking turns for a few seconds so that a busy spell of the machine hits them alike."""
+    ours()
+    rounds: list[list[tuple[float, Any]]] = []
+    start = time.perf_counter()
+    while not rounds or time.perf_counter() - start < 3:
+        rounds.append([timed(work, warm=False, budget=0.2) for work in (ours, peer)])
+    return [min(column, key=lambda run: run[0]) for column in zip(*rounds, strict=True)]
+
+
 def _peak(work: Callable[..., Any], arguments: Sequence[Any]) -> float:
     work(*arguments)
     # getrusage would report the parent's peak, which survives exec.
