@@ -68,9 +68,14 @@ class _Gamma(Law):
         return math.prod(self.mean * (1 + i / self.phases) for i in range(order))
 
     def sf(self, times: Any) -> Floats:
+        scaled = np.maximum(times, 0) * (self.phases / self.mean)
+        if self.phases <= 16:  # A short sum spares the command the import of SciPy.
+            scaled = np.minimum(scaled, 800)
+            terms = np.polyval([1 / math.factorial(k) for k in reversed(range(self.phases))], scaled)
+            return np.asarray(np.minimum(np.exp(np.log(terms) - scaled), 1))
         from scipy.special import gammaincc
 
-        return np.asarray(gammaincc(self.phases, np.maximum(times, 0) * (self.phases / self.mean)))
+        return np.asarray(gammaincc(self.phases, scaled))
 
     def pdf(self, times: Any) -> Floats:
         from scipy.special import xlogy
