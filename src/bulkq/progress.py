@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+COMPILING = "compiling for this machine, on first use only"
 Listener = Callable[[str, float | None], None]
 _listener: ContextVar[Listener | None] = ContextVar("progress", default=None)
 

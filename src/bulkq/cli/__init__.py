@@ -1,5 +1,6 @@
 """The `bulkq` command. Its modules import numerical code only inside functions."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -10,10 +11,13 @@ import typer
 from bulkq import __version__
 from bulkq.cli import check, fit, simulate, solve
 from bulkq.cli.groups import with_groups
-from bulkq.cli.terminal import complain
+from bulkq.cli.plain_values import take_plain_values
+from bulkq.cli.terminal import announcing_compiler, complain
 from bulkq.errors import BulkqError
+from bulkq.numerics.jit import interpreting
 
 __all__ = ["main"]
+_INTERRUPTED = 130
 
 # Plain help and errors keep Rich out of the start-up.
 app = typer.Typer(
@@ -41,13 +45,25 @@ def _root(
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command and return its exit status."""
-    words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    """Run the command and return its exit status. With no `arguments` it is the whole process, and reads its own."""
+    if arguments is not None:
+        return _run(arguments)
+    with interpreting(), announcing_compiler():
+        status = _run(sys.argv[1:])
+    if status == _INTERRUPTED and "numba" in sys.modules:
+        os._exit(status)  # Python would wait for the thread that compiles.
+    gc.freeze()  # Spares the search for garbage at exit.
+    return status
+
+
+def _run(arguments: Sequence[str]) -> int:
     try:
-        status = typer.main.get_command(app).main(words, "bulkq", standalone_mode=False)
+        command = typer.main.get_command(app)
+        take_plain_values(command)
+        status = command.main(list(arguments) or ["--help"], "bulkq", standalone_mode=False)
         sys.stdout.flush()
     except (KeyboardInterrupt, typer.Abort):
-        return 130
+        return _INTERRUPTED
     except BrokenPipeError:
         # The reader has gone, as `head` does; Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -62,7 +78,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _explain(error: Exception) -> str:
     if isinstance(error, BulkqError):
-        return str(error)
+        return str(error).replace("simulate()", "bulkq simulate")
     if hasattr(error, "format_message"):  # Typer's usage errors have no public base of their own.
         return f"{error.format_message()} (see --help)"
     if isinstance(error, OSError):

@@ -21,6 +21,21 @@ def complain(level: str, message: str) -> None:
 
 
 @contextmanager
+def announcing_compiler() -> Iterator[None]:
+    """Say once that compiling has begun, unless a bar is there to show it."""
+    said = False
+
+    def say(label: str, fraction: float | None) -> None:
+        nonlocal said
+        if label == progress.COMPILING and not said:
+            said = True
+            complain("note", label)
+
+    with progress.listen(say):
+        yield
+
+
+@contextmanager
 def showing_progress() -> Iterator[None]:
     """Draw a bar for work that lasts, if standard error is a terminal."""
     if not sys.stderr.isatty():

@@ -2,33 +2,43 @@
 
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
-from bulkq import progress
-
 F = TypeVar("F", bound=Callable[..., Any])
+# Operations of plain Python that take a little less time than loading Numba and a cached kernel.
+_BUDGET = 6e6
 _lock = threading.RLock()
-# Sums may be reordered and fused, which lets them vectorise. Infinities and NaN keep their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
 
-@functools.cache
-def _numba() -> Any:
-    import numba
-    from numba.core import event
+class _Trial:
+    """A spell of running kernels as plain Python. It ends for good with the first call that needs Numba."""
 
-    class Announcer(event.Listener):
-        def on_start(self, happening: Any) -> None:
-            if happening.data["dispatcher"].py_func.__module__.startswith("bulkq."):
-                progress.report("compiling for this machine, on first use only")
+    def __init__(self, budget: float) -> None:
+        self.budget = budget
+        self.over = False
 
-        def on_end(self, happening: Any) -> None:
-            pass
+    @functools.cached_property
+    def interpreter(self) -> Any:
+        from bulkq.numerics.interpreter import Interpreter
 
-    event.register("numba:compile", Announcer())  # type: ignore[no-untyped-call]
-    return numba
+        return Interpreter(self.budget, lambda value: value.function if isinstance(value, _Kernel) else None)
+
+
+_trial: ContextVar[_Trial | None] = ContextVar("trial", default=None)
+
+
+@contextmanager
+def interpreting(budget: float = _BUDGET) -> Iterator[None]:
+    """Run kernels as plain Python until `budget` operations are spent. For a process that may soon be over."""
+    token = _trial.set(_Trial(budget))
+    try:
+        yield
+    finally:
+        _trial.reset(token)
 
 
 class _Kernel:
@@ -40,6 +50,8 @@ class _Kernel:
         self._compiled: Any = None
 
     def compiled(self) -> Any:
+        from bulkq.numerics.compiler import compile_lazily
+
         with _lock:
             if self._compiled is None:
                 source = self.function
@@ -48,13 +60,18 @@ class _Kernel:
                     if isinstance(names.get(name), _Kernel):
                         names[name] = names[name].compiled()
                 linked = FunctionType(source.__code__, names, source.__name__, source.__defaults__)
-                try:
-                    self._compiled = _numba().njit(cache=True, **_OPTIONS)(linked)
-                except RuntimeError:  # No folder can hold a cache.
-                    self._compiled = _numba().njit(**_OPTIONS)(linked)
+                self._compiled = compile_lazily(linked)
         return self._compiled
 
     def __call__(self, *arguments: Any) -> Any:
+        trial = _trial.get()
+        if trial is not None and not trial.over:
+            from bulkq.numerics.interpreter import GaveUpError
+
+            try:
+                return trial.interpreter.run(self.function, arguments)
+            except GaveUpError:
+                trial.over = True
         return (self._compiled or self.compiled())(*arguments)
 
 

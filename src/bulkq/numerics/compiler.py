@@ -1,0 +1,124 @@
+"""Numba, with a cache that loads quickly, survives damage and needs no writable package folder."""
+
+import contextvars
+import hashlib
+import os
+import pickle
+import stat
+import sys
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import caching, compiler, runtime, serialize
+
+from bulkq import progress
+from bulkq.files import write_atomically
+
+# Sums may be reordered and fused, which lets them vectorise. Infinities and NaN keep their meaning.
+_FASTMATH = ("contract", "reassoc")
+_DIGEST = hashlib.sha256().digest_size
+_thread = threading.local()
+
+
+def compile_lazily(function: FunctionType) -> Any:
+    """A function that loads or compiles machine code for the types it is called with."""
+    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", fastmath=set(_FASTMATH))(function)
+    if dispatcher is not function:  # NUMBA_DISABLE_JIT hands it back.
+        dispatcher._cache = _Cache(function)
+        dispatcher.compile = _interruptible(dispatcher.compile)
+    return dispatcher
+
+
+def _interruptible(work: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Do the work in another thread: LLVM is deaf to Ctrl-C for seconds, and its callbacks swallow it."""
+
+    def run(signature: Any) -> Any:
+        if getattr(_thread, "compiles", False):  # For a kernel that this one calls.
+            return work(signature)
+        pool = ThreadPoolExecutor(1, initializer=setattr, initargs=(_thread, "compiles", True))
+        try:
+            future = pool.submit(contextvars.copy_context().run, work, signature)
+        except RuntimeError:  # No thread can be started.
+            return work(signature)
+        pool.shutdown(wait=False)
+        return future.result()
+
+    return run
+
+
+class _Cache(caching.NullCache):
+    """One checksummed file for each kernel and signature, with no index for two processes to fight over."""
+
+    def __init__(self, function: FunctionType) -> None:
+        self._source = Path(function.__code__.co_filename)
+        self._name = f"{self._source.stem}.{function.__name__}"
+        # Numba freezes constants into the code, also those imported from other modules.
+        constants = [
+            (name, np.asarray(value).tolist())
+            for name, value in function.__globals__.items()
+            if isinstance(value, int | float | np.ndarray)
+        ]
+        try:
+            self._stamp = Path(__file__).read_bytes() + self._source.read_bytes() + repr(constants).encode()
+        except OSError:  # Without the source, nothing could tell a stale file.
+            self._stamp = b""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        for path in self._paths(signature, context):
+            with suppress(Exception):  # Whatever is wrong with the file, compiling again mends it.
+                content = path.read_bytes()
+                if content[:_DIGEST] == self._checksum(content[_DIGEST:]):
+                    # Numba's own cache would first load its whole compiler, which takes three times as long.
+                    runtime.rtsys.initialize(context)
+                    return compiler.CompileResult._rebuild(context, *pickle.loads(content[_DIGEST:]))
+        progress.report(progress.COMPILING)
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if result.library.has_dynamic_globals:  # It holds addresses of this process.
+            return
+        content = serialize.dumps(result._reduce())
+        for path in self._paths(signature, result.target_context):
+            with suppress(OSError):
+                path.parent.mkdir(0o755, parents=True, exist_ok=True)
+                write_atomically(path, self._checksum(content) + content)
+                return
+
+    def _checksum(self, content: bytes) -> bytes:
+        return hashlib.sha256(self._stamp + content).digest()
+
+    def _paths(self, signature: Any, context: Any) -> Iterator[Path]:
+        types = [str(kind) for kind in getattr(signature, "args", signature)]
+        key = (self._source, types, context.codegen().magic_tuple(), numba.__version__, np.__version__, sys.version)
+        name = f"{self._name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.kernel"
+        return (folder / name for folder in (cache_folders(self._source) if self._stamp else ()))
+
+
+def cache_folders(source: Path) -> Iterator[Path]:
+    """Where the compiled kernels of a source file are sought, and kept in the first that can be written."""
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    yield Path(chosen, "bulkq") if chosen else source.parent / "__pycache__"
+    if chosen and os.access(chosen, os.W_OK):
+        return
+    usual = {"win32": "~/AppData/Local", "darwin": "~/Library/Caches"}.get(sys.platform, "~/.cache")
+    own = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser(usual), "bulkq")
+    if own.is_absolute():
+        yield own
+        if os.access(own, os.W_OK):
+            return
+    if sys.platform != "win32":
+        with suppress(OSError):
+            # Anyone can write to the temporary folder, and what is found here gets run.
+            shared = Path(tempfile.gettempdir(), f"bulkq-{os.geteuid()}")
+            shared.mkdir(0o700, exist_ok=True)
+            status = shared.lstat()
+            if stat.S_ISDIR(status.st_mode) and status.st_uid == os.geteuid() and not status.st_mode & 0o077:
+                yield shared
