@@ -78,11 +78,11 @@ class _Gamma(Law):
         return np.asarray(gammaincc(self.phases, scaled))
 
     def pdf(self, times: Any) -> Floats:
-        from scipy.special import xlogy
-
         rate = self.phases / self.mean
         scaled = np.maximum(times, 0) * rate
-        density = rate * np.exp(xlogy(self.phases - 1, scaled) - scaled - math.lgamma(self.phases))
+        with np.errstate(divide="ignore"):
+            power = (self.phases - 1) * np.log(scaled) if self.phases > 1 else 0.0
+        density = rate * np.exp(power - scaled - math.lgamma(self.phases))
         return np.where(np.less(times, 0), 0.0, density)
 
     def sample(self, generator: np.random.Generator, count: int) -> Floats:

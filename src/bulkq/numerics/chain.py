@@ -181,6 +181,11 @@ class Chain:
         moves = self.moves[(self.moves[:, HIGH] == ENDLESS) & (self.moves[:, TARGET] != OUT)]
         if (moves[:, SOURCE] == moves[:, TARGET]).all():
             classes = np.arange(self.phases)
+        elif self.phases <= 64:  # Too few to be worth the import of SciPy.
+            reach = np.eye(self.phases)
+            reach[moves[:, SOURCE], moves[:, TARGET]] = 1
+            reach = np.linalg.matrix_power(reach, 64) > 0
+            classes = (reach & reach.T).argmax(axis=1)
         else:
             from scipy.sparse import csr_array
             from scipy.sparse.csgraph import connected_components
