@@ -55,7 +55,7 @@ class Tags:
             for column in zip(*((place[on], state[on], (rates * count)[on]) for on, place, count in parts), strict=True)
         )
         height = opened + open_groups * modes * width
-        if height * modes * levels <= max(50 * len(values), 1e4) and height * modes * levels < 2e7:
+        if height * modes * levels <= max(50 * len(values), 2e5) and height * modes * levels < 2e7:
             self._matrix = np.bincount(rows * (modes * levels) + columns, values, height * modes * levels)
             self._matrix = self._matrix.reshape(height, -1)
         else:
