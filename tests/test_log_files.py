@@ -248,3 +248,15 @@ def test_a_model_file_copied_from_a_page(tmp_path):
     text = original.read_text().replace(" = ", "\xa0= ").replace('"whole"', "“whole”")
     (tmp_path / "model.toml").write_text(f"```toml\n{text}```\n", encoding="utf-16")
     assert bq.load(tmp_path / "model.toml") == bq.load(original)
+
+
+@pytest.mark.parametrize("extra", ["", "\n", "# a, b, c, d\n", '9,"x,y",1\n'])
+@pytest.mark.parametrize("short", [40_001, 70_000])
+def test_a_short_row_does_not_hide_a_long_one(extra, short):
+    lines = [f"{row},a,{row % 7 + 1}\n" for row in range(80_000)]
+    lines[20_000] += extra
+    clean = bq.read_log(io.BytesIO(("time,tag,size\n" + "".join(lines)).encode()), "time", unit="s")
+    assert len(clean.times) == 80_000
+    lines[40_000], lines[short] = "40000,a,b,3\n", f"{short},a\n"
+    with pytest.raises(bq.LogError, match="has 4 cells"):
+        bq.read_log(io.BytesIO(("time,tag,size\n" + "".join(lines)).encode()), "time", unit="s")

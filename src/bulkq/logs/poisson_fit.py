@@ -12,14 +12,18 @@ _TABLED = 2**20
 
 def batch_law(sizes: Ints) -> int | dict[int, float]:
     """The share of each size, or the only size."""
-    largest = int(sizes.max())
-    if largest == sizes.min():
-        return largest
-    if largest < _TABLED:
-        counts = np.bincount(sizes)
+    # In most large logs nearly every batch is of one, and only the others need counting.
+    others = sizes[sizes != 1]
+    if not len(others):
+        return 1
+    if others.max() < _TABLED:
+        counts = np.bincount(others)
+        counts[1] = len(sizes) - len(others)
         values, counts = np.flatnonzero(counts), counts[counts > 0]
     else:
         values, counts = np.unique(sizes, return_counts=True)
+    if len(values) == 1:
+        return int(values[0])
     return dict(zip(values.tolist(), (counts / len(sizes)).tolist(), strict=True))
 
 

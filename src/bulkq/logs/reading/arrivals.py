@@ -11,7 +11,7 @@ import polars as pl
 from bulkq.errors import LogError, ModelError
 from bulkq.logs.log import Log
 from bulkq.logs.reading import numbers
-from bulkq.logs.reading.batches import batch_sizes, elapsed, window_opens
+from bulkq.logs.reading.batches import batch_sizes, compacted, elapsed, window_opens
 from bulkq.logs.reading.columns import Column, candidates, find, find_time
 from bulkq.logs.reading.filters import Where, apply_filters, parse_filters
 from bulkq.logs.reading.moments import DAY
@@ -176,7 +176,7 @@ def _batched(
             )
     counts, durations = (None if column is None else column.to_numpy(writable=True) for column in (sizes, spans))
     return Log(
-        times=seconds if opens.all() else seconds[opens],
+        times=compacted(seconds, opens),
         sizes=batch_sizes(opens, counts),
         service_times=durations,
         time_column=name,

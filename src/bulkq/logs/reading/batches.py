@@ -4,6 +4,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+_PIECE = 1 << 15
+
 
 def elapsed(ticks: pl.Series) -> NDArray[np.float64]:
     """Ticks since the first. Whole ticks are subtracted as such: a float cannot hold nanoseconds since 1970."""
@@ -12,6 +14,18 @@ def elapsed(ticks: pl.Series) -> NDArray[np.float64]:
         np.subtract(chunk.to_numpy(), first, out=result[done : done + len(chunk)], casting="unsafe")
         done += len(chunk)
     return result
+
+
+def compacted(values: NDArray[np.float64], kept: NDArray[np.bool_]) -> NDArray[np.float64]:
+    """The `kept` values. If they are most of them, they move up within `values`, which is spoilt."""
+    if 2 * (count := np.count_nonzero(kept)) < len(kept):
+        return values[kept]
+    done = 0
+    for start in range(0, len(kept) if count < len(kept) else 0, _PIECE):
+        piece = values[start : start + _PIECE][kept[start : start + _PIECE]]
+        values[done : done + len(piece)] = piece
+        done += len(piece)
+    return values[:count]
 
 
 def window_opens(ticks: NDArray[np.float64], window: float) -> NDArray[np.bool_]:

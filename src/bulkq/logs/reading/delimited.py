@@ -14,9 +14,10 @@ from bulkq.logs.reading.layout import Layout, Row
 from bulkq.logs.reading.source import require_rows
 from bulkq.logs.reading.splitting import BLANK, NOTHING, SPACES, Dialect, sniff
 from bulkq.logs.reading.table import FAULT, LINE, Format, Table, Types, count_lines
+from bulkq.logs.reading.widths import tally
 
 # Small enough to stay in the processor's cache over several passes.
-_PIECE = 1 << 18
+_PIECE = 1 << 19
 _CHUNK_ROWS = 100_000
 
 
@@ -51,9 +52,10 @@ def lines_of(text: Text, after: int = 0) -> pl.LazyFrame:
 
 @dataclass(frozen=True)
 class _Census:
-    """`delimiters` are those outside quotes. `lines` are counted only if there are quotes."""
+    """`delimiters` are those outside quotes, and `long` lines have too many. `lines` is None if there are no quotes."""
 
     delimiters: int
+    long: int
     lines: int | None
     remarks: bool
     plain_quotes: bool
@@ -143,17 +145,18 @@ class _Reader:
         if not census.plain_quotes or census.lines not in (None, frame.height):
             return None
         delimiters, gaps = census.delimiters, len(self.layout.names) - 1
-        if census.remarks or delimiters != gaps * frame.height or any(frame.null_count().row(0)) or not gaps:
+        uneven = census.long or delimiters != gaps * frame.height
+        if census.remarks or uneven or any(frame.null_count().row(0)) or not gaps:
             line = pl.col("text")
             idle = (
                 lines_of(self.text, self.layout.after)
                 .filter(line.str.contains(BLANK) | self.dialect.is_remark(line))
                 .collect()
             )
+            spare = idle["text"].str.count_matches(self.dialect.delimiter, literal=True)
             if idle.height:
-                delimiters -= int(idle["text"].str.count_matches(self.dialect.delimiter, literal=True).sum())
                 frame = frame.filter(~pl.col(LINE).is_in(idle[LINE].implode()))
-            if delimiters != gaps * frame.height:
+            if delimiters - int(spare.sum()) != gaps * frame.height or census.long != (spare > gaps).sum():
                 return None
             if any(frame[name].has_nulls() for name in types):
                 return self._regular(names, {})
@@ -179,24 +182,24 @@ class _Reader:
 
     def _census(self) -> _Census:
         mark = self.dialect.delimiter.encode()
-        delimiters, quotes, inside, remarks, plain = 0, False, False, False, True
+        counts, quotes, inside, remarks, plain = np.zeros(3, np.int64), False, False, False, True
         with self.text.source.open() as stream:
             for _ in range(self.layout.after):
                 stream.readline()
-            start = stream.tell()
+            # Rereading a few bytes is cheaper than joining a piece to the rest of its last line.
             while piece := stream.read(_PIECE):
-                codes = np.frombuffer(piece, np.uint8)
+                if not (end := piece.rfind(b"\n") + 1):
+                    piece += stream.readline()
+                    end = len(piece)
+                stream.seek(end - len(piece), 1)
+                codes = np.frombuffer(piece, np.uint8, end)
                 found = codes == mark[0]
                 if inside or b'"' in piece:
                     quoted = np.logical_xor.accumulate(codes == ord('"')) ^ inside
                     found &= ~quoted
                     quotes, inside, plain = True, bool(quoted[-1]), plain and mark + b' "' not in piece
-                delimiters += int(np.count_nonzero(found))
-                remarks = remarks or b"#" in piece or (b"/" in piece and b"\n//" in piece)
-            lines = None
-            if quotes:
-                stream.seek(start)
-                lines = int(not self._ends_in_newline())
-                while piece := stream.read(_PIECE):
-                    lines += int(np.count_nonzero(np.frombuffer(piece, np.uint8) == ord("\n")))
-        return _Census(delimiters, lines, remarks, plain and not inside)
+                counts += tally(found, codes == ord("\n"), len(self.layout.names) - 1)
+                remarks = remarks or b"#" in piece or (b"/" in piece and b"\n//" in b"\n" + piece)
+        delimiters, lines, long = counts.tolist()
+        lines += not self._ends_in_newline()
+        return _Census(delimiters, long, lines if quotes else None, remarks, plain and not inside)
