@@ -242,3 +242,28 @@ def test_the_retail_log_is_poisson():
 def test_the_mooncake_trace_is_slotted():
     arrivals = bq.fit(bq.read_log(DATA / "mooncake_conversation_trace_head.jsonl", unit="ms")).arrivals
     assert (arrivals.p, arrivals.slot) == (1, 3)
+
+
+def test_a_schedule_follows_bursts_that_outlast_its_bins(draw):
+    rates = np.tile([0, 0, 0, 10.0], 30)
+    rate = bq.fit(log_of(at_rates(draw, np.repeat(rates, draw.integers(5, 30, 120)))), "schedule").arrivals.rate
+    assert len(rate.rates) == pytest.approx(59, abs=4)
+
+
+def test_a_schedule_sees_the_rate_in_ties_that_fill_the_ticks(draw):
+    fitted = bq.fit(log_of(np.floor(at_rates(draw, [5, 20], 500))), "schedule")
+    assert list(fitted.arrivals.rate.rates.values()) == pytest.approx([5, 20], rel=0.05)
+    assert fitted.warnings == ()
+
+
+def test_spread_ties_draw_no_warning(draw):
+    log = log_of(np.floor(draw.exponential(2, 3000).cumsum()))
+    assert bq.fit(log, "poisson").findings[0].cause == "rounding"
+    assert bq.fit(log).warnings == ()
+
+
+@pytest.mark.parametrize(("days", "busy"), [(2, 0.5), (3, 0.1)])
+def test_the_cycle_that_is_warned_of_is_the_one_fitted(draw, days, busy):
+    log = log_of(at_rates(draw, 0.005 + 0.05 * (np.arange(0, days, 1 / 288) % 1 < busy), 300))
+    assert any("daily cycle" in warning for warning in bq.fit(log, "poisson").warnings)
+    assert bq.fit(log, "schedule").arrivals.rate.period == DAY

@@ -168,3 +168,19 @@ def test_a_table_by_size_becomes_phase_type_over_time(rng):
 def test_models_in_words(parts, line, text):
     queue = bq.Queue(**{"arrivals": bq.Poisson(1), "service": bq.Exponential(mean=0.1)} | parts)
     assert describe(queue, True)[line] == text
+
+
+def test_period_is_the_fits_unless_a_rate_is_given(run, rng):
+    write(traffic.sinusoid(rng, 2000, depth=0.7))
+    assert "every 6.667 min, as asked" in run(f"fit {LOG} --period 400s --json")[0]["reason"]
+    assert "give --kind markov" in run(f"solve {LOG} --period 400s --service fixed:0.3s", status=2)[1]
+    facts, _ = run(f"fit {LOG} --kind poisson --rate 0=1/s,1min=2/s --period 2min --service 0.1s --json")
+    assert "repeating every 2 min" in facts["arrivals"]
+
+
+@pytest.mark.parametrize("kind", ["auto", "poisson"])
+def test_warnings_advise_no_kind_that_cannot_be_solved(run, rng, kind):
+    write(traffic.hawkes(rng, 1000))
+    answer, err = run(f"solve {LOG} --kind {kind} --servers inf --service fixed:2s --fields number --json")
+    assert (answer["fit"]["kind"], answer["fit"]["findings"][0]["cause"]) == ("poisson", "dispersion")
+    assert "markov" not in err

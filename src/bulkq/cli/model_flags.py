@@ -33,9 +33,7 @@ class ModelFlags(LogFlags):
     """Take this as a parameter of a command to give it every model flag."""
 
     rate: Annotated[str | None, flag("RATE", "Poisson batches per time: 300/s, or a schedule 0=300/s,1h=50/s.")] = None
-    period: Annotated[
-        str | None, flag("TIME", "The schedule, of --rate or fitted to a log, repeats after this long.")
-    ] = None
+    period: Annotated[str | None, flag("TIME", "The schedule, given or fitted, repeats after this long.")] = None
     batch: Annotated[str | None, flag("SIZES", "Arriving batch: 3, weights 1=0.8,10=0.2, or SciPy's geom:p=0.25.")] = (
         None
     )
@@ -185,7 +183,8 @@ class ModelFlags(LogFlags):
         if self.service_by_size is not None:
             return values.by_size(self.service_by_size, "--service-by-size")
         if base is None:
-            raise ModelError("no service time: give one, as in --service 6s (exponential mean)")
+            logged = ", or name the log's with --service-column or --end-column" * self.from_log
+            raise ModelError(f"no service time: give one, as in --service 6s (exponential mean){logged}")
         return base
 
     def _batching(self, base: Any) -> Any:

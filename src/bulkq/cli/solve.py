@@ -176,4 +176,4 @@ def _options(questions: list[str], method: str, tol: float | None) -> dict[str, 
 
 
 def _in_flags(error: Exception) -> str:
-    return str(error).replace("transient()", "--horizon TIME").replace("simulate()", "bulkq simulate")
+    return str(error).replace("transient()", "--horizon TIME")

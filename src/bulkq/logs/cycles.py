@@ -62,14 +62,24 @@ def find_cycle(counts: Floats, means: Floats, span: float, noise: float = 1.0) -
 
 def _tested(excess: Floats, turns: float, span: float, mean: float, floor: float) -> Cycle | None:
     amplitude, chance = _line(excess, turns, floor)
-    name = next((name for name, length in _NAMED.items() if abs(span / turns / length - 1) < 0.25 / turns), None)
+    name = _name(span, turns)
     # Each frequency gets a share of the level, and slow cycles, which are the likelier, get more.
     level = _LEVEL / 4 if name else _LEVEL / (2 * turns * math.log(len(excess)))
-    clear = (turns >= 2.75 or name is not None) and chance < level
-    cycle = Cycle(span / turns, amplitude / mean, name)
-    if cycle.swing > _SWING and (clear or (FEWEST_TURNS <= turns < 16 and _alike(excess, turns, floor))):
+    if (cycle := Cycle(span / turns, amplitude / mean, name)).swing <= _SWING:
+        return None
+    if (turns >= 2.75 or name is not None) and chance < level:
         return cycle
+    if FEWEST_TURNS <= turns < 16:
+        # Harmonics pull the line aside, and sharp edges must meet exactly.
+        running = np.append(0.0, excess.cumsum())
+        chance, turns = min((_unlike(running, trial, floor), trial) for trial in turns + np.linspace(-0.12, 0.12, 25))
+        if chance < _LEVEL / 1000:
+            return Cycle(span / turns, cycle.amplitude, _name(span, turns))
     return None
+
+
+def _name(span: float, turns: float) -> str | None:
+    return next((name for name, length in _NAMED.items() if abs(span / turns / length - 1) < 0.25 / turns), None)
 
 
 def _line(excess: Floats, turns: float, floor: float) -> tuple[float, float]:
@@ -86,20 +96,26 @@ def _line(excess: Floats, turns: float, floor: float) -> tuple[float, float]:
     return amplitude, (1 + height / len(others)) ** -len(others)
 
 
-def _alike(excess: Floats, turns: float, floor: float) -> bool:
-    """An analysis of variance: whether the part of the cycle explains most of what chance does not."""
+def variances(counts: Floats, bins: int) -> tuple[float, float]:
+    """The mean squares within and between the parts of a cycle that takes `bins` counts."""
+    parts = np.arange(len(counts)) % bins
+    means = (np.bincount(parts, counts) / np.bincount(parts))[parts]
+    within, between = np.sum((counts - means) ** 2), np.sum((means - counts.mean()) ** 2)
+    return float(within) / (len(counts) - bins), float(between) / (bins - 1)
+
+
+def _unlike(running: Floats, turns: float, floor: float) -> float:
+    """The chance of turns so alike, by an analysis of variance; 1 if they leave much of the excess unexplained."""
     from scipy.special import fdtrc
 
-    windows = len(excess)
+    windows = len(running) - 1
     if (bins := min(int(windows / turns), 16)) < 4:
-        return False
+        return 1.0
     cells, width = int(turns * bins), windows / (turns * bins)
-    running = np.append(0.0, excess.cumsum())
-    counts = np.diff(np.interp(np.arange(cells + 1) * width, np.arange(windows + 1), running))
-    parts, noise = np.arange(cells) % bins, floor * width / windows
-    means = (np.bincount(parts, counts) / np.bincount(parts))[parts]
-    within = max(float(np.sum((counts - means) ** 2)) / (cells - bins), noise, 1e-300)
-    between = float(np.sum((means - counts.mean()) ** 2)) / (bins - 1)
+    counts = np.diff(np.interp(np.arange(cells + 1) * width, np.arange(windows + 1.0), running))
+    noise, (within, between) = floor * width / windows, variances(counts, bins)
+    within = max(within, noise, 1e-300)
     explained = (between - within) * bins / cells
-    chance = fdtrc(bins - 1, cells - bins, between / within)
-    return bool(chance < 1e-5 and explained > 5 * (within - noise * (1 + 3 * math.sqrt(2 / cells))))
+    if explained <= 5 * (within - noise * (1 + 3 * math.sqrt(2 / cells))):
+        return 1.0
+    return float(fdtrc(bins - 1, cells - bins, between / within))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bulkq.logs.cycles import FEWEST_TURNS, find_cycle
+from bulkq.logs.cycles import FEWEST_TURNS, find_cycle, variances
 from bulkq.logs.lattice import find_clock
 from bulkq.logs.log import Log
 from bulkq.logs.schedule_fit import binned, log_likelihood
@@ -16,7 +16,7 @@ _CALENDAR = (604_800.0, 86_400.0, 3600.0, 60.0)
 
 
 def find_period(log: Log) -> float | None:
-    """The period, if the log has a cycle: the diagnosis' own test finds it, and folding the log makes it exact."""
+    """The period, if the log has a cycle that explains most of its swings. Folding the log makes it exact."""
     span = float(log.times[-1])
     times, clock = log.times, find_clock(log)
     windows = 2 ** int(min(math.log2(2 * len(times)), 18))
@@ -40,7 +40,7 @@ def find_period(log: Log) -> float | None:
     for usual in _CALENDAR:
         if abs(usual / period - 1) < 0.25 * period / span and _merit(times, usual, round(period / base))[0] > enough:
             period = usual
-    return period
+    return period if _prevails(times, period, bins) else None
 
 
 def _folded(times: Floats, period: float, bins: int) -> float:
@@ -66,3 +66,13 @@ def _sharpened(times: Floats, period: float) -> float:
         # Averaging over those that fit about equally well steadies the answer.
         period, width = float(np.average(trials, weights=np.exp((scores - scores.max()) / 4))), width / 2.5
     return period
+
+
+def _prevails(times: Floats, period: float, bins: int) -> bool:
+    """Whether the part of the cycle explains most of the counts' excess over Poisson's."""
+    bins = min(bins, 256)
+    if (cells := int(times[-1] / period * bins)) <= bins:
+        return False
+    counts = np.bincount((times * (bins / period)).astype(np.int64), minlength=cells)[:cells]
+    within, between = variances(counts, bins)
+    return bool((between - within) * bins / cells > 2 * (within - counts.mean() * (1 + 3 * math.sqrt(2 / cells))))

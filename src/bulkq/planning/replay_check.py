@@ -119,7 +119,7 @@ def check_by_replay(
     apart = [pair for pair in pairs if _apart(pair, queue)]
     differing = _beyond_noise(apart, queue, outcome.customers, seed)
     if apart and not differing:
-        notes.append("The replay and the model are over a fifth apart, but a log of this length varies that much")
+        notes.append("Some figures are over a fifth apart, but a log of this length varies that much")
     pairs = [replace(pair, differs=pair in differing) for pair in pairs]
     keeps_ties = queue.arrivals.sizes.fixed == 1 and bool(log.sizes.mean() > 1.02)
     return ReplayCheck(tuple(pairs), outcome.customers, seed, outcome.error, tuple(notes), keeps_ties)

@@ -114,8 +114,8 @@ def _obstacle(fitted: Fit, build: Callable[[Fit], Queue], questions: Sequence[st
     for question in questions:
         try:
             candidates(question, queue, Ask(), "auto")
-        except UnsupportedError as error:
-            return str(error).removesuffix(": use simulate()")
+        except UnsupportedError:  # Its text lists every method's objection, most of them beside the point here.
+            return "no numerical method takes it with these servers and service times"
     return None
 
 

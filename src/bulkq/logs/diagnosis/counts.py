@@ -7,6 +7,7 @@ import numpy as np
 from bulkq.logs.cycles import Cycle, find_cycle
 from bulkq.logs.diagnosis.evidence import Evidence, Scale
 from bulkq.logs.diagnosis.finding import LEVEL, Finding
+from bulkq.model.arrivals import Schedule
 from bulkq.units import format_duration, format_rate
 
 _SWING = 0.05  # A rate that varies by less changes waits little, short of a load near 1.
@@ -102,7 +103,8 @@ def _find_cycle(evidence: Evidence) -> Cycle | None:
 
 def _cycle(evidence: Evidence, cycle: Cycle) -> Finding:
     what = f"a {cycle.name} cycle" if cycle.name else f"a cycle of {format_duration(float(f'{cycle.period:.3g}'))}"
-    advice = "Give the schedule that period" if evidence.schedule else evidence.advice("schedule")
+    scheduled = isinstance(getattr(evidence.arrivals, "rate", None), Schedule)
+    advice = "Give the schedule that period" if scheduled else evidence.advice("schedule")
     return Finding(
         "cycle",
         f"the rate has {what} that the model lacks, of about {min(cycle.amplitude, 1):.0%} either side of its mean. "

@@ -87,7 +87,9 @@ def find_time(
             )
         return found[0]
     if found:
-        raise LogError(f"several columns could be the time ({listed(['+'.join(pair) for pair in found])}): {_CHOOSE}")
+        names = listed(["+".join(pair) for pair in found])
+        spans = "If two are the start and end of service, give start= and end=, or --start-column and --end-column"
+        raise LogError(f"several columns could be the time ({names}): {_CHOOSE}. {spans}")
     guess = f"; {GUESS_NOTE}" if GUESS_NOTE in table.notes else ""
     raise LogError(f"no column looks like a time ({listed(table.names)}): {_CHOOSE}{guess}")
 
