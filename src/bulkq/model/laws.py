@@ -70,7 +70,7 @@ class _Gamma(Law):
     def sf(self, times: Any) -> Floats:
         scaled = np.maximum(times, 0) * (self.phases / self.mean)
         if self.phases <= 16:  # A short sum spares the command the import of SciPy.
-            scaled = np.minimum(scaled, 800)
+            scaled = np.minimum(scaled, 1000)
             terms = np.polyval([1 / math.factorial(k) for k in reversed(range(self.phases))], scaled)
             return np.asarray(np.minimum(np.exp(np.log(terms) - scaled), 1))
         from scipy.special import gammaincc
