@@ -11,14 +11,15 @@ from typing import Any
 _NUMBERS = {int: r"[0-9]{1,18}", float: r"[0-9]{0,18}\.?[0-9]{1,18}(e-?[0-9]{1,2})?"}
 
 
-def take_plain_values(command: Any) -> None:
+def take_plain_values(command: Any, parent: Any = None) -> None:
     """Convert plain values of the command's flags directly. Typer keeps the rest, and so words every complaint."""
-    for parameter in command.params:
+    context = command.context_class(command, parent=parent, **command.context_settings)
+    for parameter in command.get_params(context):
         described = getattr(parameter, "type_descriptor", None)
         if described and hasattr(parameter, "get_runtime_param") and not getattr(described, "is_ranged", True):
             parameter.get_runtime_param = _Converter(described.annotation, parameter.get_runtime_param)
     for inner in getattr(command, "commands", {}).values():
-        take_plain_values(inner)
+        take_plain_values(inner, context)
 
 
 class _Converter:

@@ -23,14 +23,19 @@ from bulkq import progress
 from bulkq.files import write_atomically
 
 # Sums may be reordered and fused, which lets them vectorise. Infinities and NaN keep their meaning.
-_FASTMATH = ("contract", "reassoc")
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract"},
+    "no_cfunc_wrapper": True,
+}
 _DIGEST = hashlib.sha256().digest_size
 _thread = threading.local()
 
 
 def compile_lazily(function: FunctionType) -> Any:
     """A function that loads or compiles machine code for the types it is called with."""
-    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", fastmath=set(_FASTMATH))(function)
+    dispatcher: Any = numba.njit(**_OPTIONS)(function)
     if dispatcher is not function:  # NUMBA_DISABLE_JIT hands it back.
         dispatcher._cache = _Cache(function)
         dispatcher.compile = _interruptible(dispatcher.compile)

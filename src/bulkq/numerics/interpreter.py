@@ -11,50 +11,51 @@ from typing import Any
 
 import numpy as np
 
-# Costs are in operations: an index, a sum, a comparison or a call. One takes about 50 ns.
+# Costs are in operations: an index, a sum, a comparison or a call. One takes about 70 ns.
 _OPERATIONS = (ast.Subscript, ast.BinOp, ast.AugAssign, ast.Compare, ast.Call)
 _CALL = 200
 _COPIED_BYTES = 500  # What is copied in the time of one operation.
 _LARGEST_BYTES = 1 << 20
 
 
-class GaveUpError(Exception):
-    """The call needs the compiled kernel. Its arguments are as they were."""
+class _SpentError(Exception):
+    pass
 
 
 class Interpreter:
-    """Runs kernels until `budget` operations are spent. `source_of` gives the function behind a kernel, or None."""
+    """Runs kernels on a budget. `source_of` gives the function behind a kernel, and None for anything else."""
 
-    def __init__(self, budget: float, source_of: Callable[[object], FunctionType | None]) -> None:
-        self.left = budget
+    def __init__(self, source_of: Callable[[object], FunctionType | None]) -> None:
+        self._left = 0.0
         self._source_of = source_of
         self._ready: dict[FunctionType, FunctionType] = {}
 
-    def run(self, function: FunctionType, arguments: Sequence[Any]) -> Any:
+    def run(self, function: FunctionType, arguments: Sequence[Any], budget: float) -> tuple[Any, float]:
+        """The value and what is left of the budget; or NotImplemented and 0, with the arguments as they were."""
         arrays = [array for array in _arrays(arguments) if array.flags.writeable]
         size = sum(array.nbytes for array in arrays)
-        if size > _LARGEST_BYTES:
-            raise GaveUpError
-        self._spend(_CALL + size // _COPIED_BYTES)
+        self._left = budget - _CALL - size // _COPIED_BYTES
+        if size > _LARGEST_BYTES or self._left < 0:
+            return NotImplemented, 0
         saved = [array.copy() for array in arrays]
         try:
             with np.errstate(all="ignore", over="raise"):
-                return _plain(self._prepared(function)(*arguments))
-        except Exception as error:
+                return _plain(self._prepared(function)(*arguments)), self._left
+        except Exception:
             # Besides the budget: where machine code wraps an integer or gives inf or NaN, Python raises.
             for array, copy in zip(arrays, saved, strict=True):
                 array[...] = copy
-            raise GaveUpError from error
+            return NotImplemented, 0
 
     def _spend(self, cost: int) -> None:
-        self.left -= cost
-        if self.left < 0:
-            raise GaveUpError
+        self._left -= cost
+        if self._left < 0:
+            raise _SpentError
 
     def _counted(self, items: Sized, cost: int) -> Sized:
-        self.left -= (len(items) + 4) * cost
-        if self.left < 0:
-            raise GaveUpError
+        self._left -= (len(items) + 4) * cost
+        if self._left < 0:
+            raise _SpentError
         return items
 
     def _prepared(self, function: FunctionType) -> FunctionType:

@@ -10,22 +10,40 @@ from typing import Any, TypeVar, cast
 
 F = TypeVar("F", bound=Callable[..., Any])
 # Operations of plain Python that take a little less time than loading Numba and a cached kernel.
-_BUDGET = 6e6
+_BUDGET = 5e6
+_OWN_SHARE = 0.02  # Of the budget: about the time to load one more kernel.
 _lock = threading.RLock()
 
 
 class _Trial:
-    """A spell of running kernels as plain Python. It ends for good with the first call that needs Numba."""
+    """A spell of running kernels as plain Python.
+
+    They share one budget until a call needs Numba. From then on each has a small one of its own, so that a kernel
+    with little to do is never compiled.
+    """
 
     def __init__(self, budget: float) -> None:
-        self.budget = budget
-        self.over = False
+        self._shared: float | None = budget
+        self._allowance = budget * _OWN_SHARE
+        self._own: dict[FunctionType, float] = {}
 
     @functools.cached_property
-    def interpreter(self) -> Any:
+    def _interpreter(self) -> Any:
         from bulkq.numerics.interpreter import Interpreter
 
-        return Interpreter(self.budget, lambda value: value.function if isinstance(value, _Kernel) else None)
+        return Interpreter(lambda value: value.function if isinstance(value, _Kernel) else None)
+
+    def run(self, function: FunctionType, arguments: tuple[Any, ...]) -> Any:
+        """What the function returns, or NotImplemented, with the arguments as they were."""
+        budget = self._own.get(function, self._allowance) if self._shared is None else self._shared
+        if budget <= 0:
+            return NotImplemented
+        value, left = self._interpreter.run(function, arguments, budget)
+        if value is NotImplemented or self._shared is None:
+            self._shared, self._own[function] = None, left
+        else:
+            self._shared = left
+        return value
 
 
 _trial: ContextVar[_Trial | None] = ContextVar("trial", default=None)
@@ -65,13 +83,8 @@ class _Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         trial = _trial.get()
-        if trial is not None and not trial.over:
-            from bulkq.numerics.interpreter import GaveUpError
-
-            try:
-                return trial.interpreter.run(self.function, arguments)
-            except GaveUpError:
-                trial.over = True
+        if trial is not None and (value := trial.run(self.function, arguments)) is not NotImplemented:
+            return value
         return (self._compiled or self.compiled())(*arguments)
 
 
