@@ -55,14 +55,18 @@ class Absorption:
 
     def levels(self, mass: Mass) -> int:
         """The least window that holds this law and every way out."""
-        return max(mass.end, self.chain.edge) + (2 * self._rim if self.chain.endless else 0)
+        levels = max(mass.end, self.chain.edge) + (2 * self._rim if self.chain.endless else 0)
+        states = levels * self.chain.phases
+        require("a passage between levels this high", "start lower, or choose a lower level", states=states)
+        return levels
 
     def occupy(self, inflow: Floats) -> Floats:
         """The time spent in each state, given what enters each."""
         end = len(inflow) // self.chain.phases
-        if self._solver is None or (not self.chain.endless and self._solver[0] != end):
-            self._solver = end, Resolvent(self.scaled, self._leak, 0, end)
-        return self._solver[1].apply(inflow.copy())
+        solver = self._solver
+        if solver is None or (not self.chain.endless and solver[0] != end):
+            solver = self._solver = end, Resolvent(self.scaled, self._leak, 0, end)
+        return solver[1].apply(inflow.copy())
 
     def leaving(self, spent: Floats) -> float:
         """What leaves the chain during these times in each state."""
@@ -157,6 +161,8 @@ class Absorption:
         So the error is at most the sum of |p - q|. The rate 1/m is free of subtraction, however small it is.
         """
         if self.escapes or self.critical or self.chain.closed:
+            return 0.0, math.inf
+        if self.chain.endless and mass.base > self.chain.edge + 2 * self._rim:  # It is still on its way down.
             return 0.0, math.inf
         law = mass.window(0, self.levels(mass) + (2 * mass.end if self.chain.endless else 0)).T.ravel()
         spent = self.occupy(law)

@@ -37,6 +37,11 @@ class Mass:
     base: int
     values: Floats
 
+    @classmethod
+    def outline(cls, base: int, width: int) -> "Mass":
+        """Levels with no values, for a forecast."""
+        return cls(base, np.empty((0, width)))
+
     @property
     def end(self) -> int:
         return self.base + self.values.shape[1]

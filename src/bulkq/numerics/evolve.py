@@ -11,6 +11,7 @@ from bulkq.errors import LimitError
 from bulkq.limits import require
 from bulkq.numerics.arrays import EPS, Floats
 from bulkq.numerics.chain import Chain, Mass
+from bulkq.numerics.forecast import Forecast
 from bulkq.numerics.krylov import CrampedError, leap
 from bulkq.numerics.routes import Plan, Routes
 from bulkq.numerics.stepping import Block, Stepper
@@ -20,13 +21,29 @@ _SLICE = 4e8  # Operations in one kernel call, so that Ctrl-C is heard.
 _HELD = 4e6  # Numbers in one block.
 _GROWTH = 8.0  # The ratio of times that one leap covers well.
 _REMEDY = "ask for an earlier time, loosen tol, or try simulate()"
+_ALIKE = 1e-8  # The share by which a small probability may differ from its limit, when tails are exact.
+
+
+class Meter:
+    """Counts the operations of one piece of `work`, which may take many runs, against the limit."""
+
+    def __init__(self, work: str = "this horizon", remedy: str = _REMEDY) -> None:
+        self.work, self.remedy, self.spent = work, remedy, 0.0
+
+    def require(self, **needs: float) -> None:
+        require(self.work, self.remedy, **needs)
+
+    def charge(self, cost: float) -> None:
+        """Work that was foreseen to fit may overrun by as much again."""
+        self.spent += cost
+        self.require(operations=max(cost, self.spent / 2))
 
 
 class Evolution:
     """Carries a law forward in time, keeping the total error within about `budget`.
 
     `settled` gives the law that the chain tends to, and its error. With `exact_tails` small probabilities keep
-    their relative accuracy down to the budget, which only stepping can do.
+    their relative accuracy down to the budget, which only stepping can do. Runs that share a `meter` share one limit.
     """
 
     def __init__(
@@ -36,22 +53,33 @@ class Evolution:
         settled: Callable[[], tuple[Mass, float]] | None = None,
         *,
         exact_tails: bool = False,
+        meter: Meter | None = None,
     ) -> None:
         self.chain, self.budget, self.exact_tails = chain, budget, exact_tails
-        self._settled, self._failed = None if exact_tails else settled, False
+        self._settled, self._failed, self._meter = settled, False, meter or Meter()
         self._stepper = Stepper(chain, 0.0)
 
     @cached_property
     def _routes(self) -> Routes:
         return Routes(self._stepper, self.budget, self.exact_tails)
 
+    @property
+    def forecast(self) -> Forecast:
+        return self._routes.forecast
+
+    def most_cost(self, mass: Mass, time: float) -> float:
+        """A quick figure that the operations for this time will not pass."""
+        chain, ticks = self.chain, time * self.chain.speed + 10
+        width = (mass.end if chain.reset else mass.end - mass.base) + chain.climb(ticks / self._stepper.speed)
+        return ticks * (min(len(chain.rates), chain.phases**2 * (sum(chain.extent) + 1)) * width + len(chain.rates))
+
     def foresee(self, mass: Mass, time: float, age: float = 0.0) -> float:
         """Refuse at once what no route can finish; else about the operations that it takes."""
-        forecast = self._routes.forecast
-        time = time if self._settled is None else min(time, forecast.relaxation(mass))
-        require("this horizon", _REMEDY, states=forecast.growth(mass, time) * self.chain.phases)
+        if self._settled is not None:
+            time = min(time, self.forecast.relaxation(mass) * (2 if self.exact_tails else 1))
+        self._meter.require(states=self.forecast.growth(mass, time) * self.chain.phases)
         cost = self._routes.whole_cost(mass, time, age) if time else 0.0
-        require("this horizon", _REMEDY, operations=cost)
+        self._meter.require(operations=cost)
         return cost
 
     def run(self, mass: Mass, times: Floats, age: float = 0.0) -> Iterator[Block]:
@@ -60,28 +88,28 @@ class Evolution:
         ticks = last * chain.speed + 10
         self._stepper.spare, self._stepper.steps = self.budget / (4 * min(ticks, 1e9)), 0
         self._gap = self._lag = 0.0
-        width = mass.end - mass.base + chain.climb(ticks / self._stepper.speed)
-        each = min(len(chain.rates), chain.phases**2 * (sum(chain.extent) + 1)) * width + len(chain.rates)
-        cheap = not last or (ticks < 1e4 and ticks * each < _CHEAP)
+        cheap = not last or (ticks < 1e4 and self.most_cost(mass, last) < _CHEAP)
         if not cheap:
             self.foresee(mass, last, age)
-        now, done, error, kind, count, spent = 0.0, 0, 0.0, "bound", 0, 0.0
+        now, done, error, kind, count = 0.0, 0, 0.0, "bound", 0
         plan, stop = Plan("step", last, 0.0), last if cheap else 0.0
         while done < len(times):
             count += 1
             if now >= stop and now < last:
-                rest = self._rest(mass, now + age, last - now)
-                if rest is not None and rest[1] <= self.budget / 2:
+                if (rest := self._rest(mass, now + age, last - now)) is not None:
                     yield from _repeated(rest[0], len(times) - done, error + rest[1])
                     return
                 far = self._next_stop(mass, times[done:], now, age)
                 plan = self._routes.choose(mass, far - now, times[done:] - now, now + age)
-                stop, spent = far if plan.time == far - now else now + plan.time, spent + plan.cost
-                require("this horizon", _REMEDY, operations=max(plan.cost, spent / 2))
+                stop = far if plan.time == far - now else now + plan.time
+                self._meter.charge(plan.cost)
                 if plan.route == "stride":
                     self._gap = _usual_gap(np.append(now, times[done:]))
                     self._routes.strider.aim(self._gap)
             if plan.route == "leap":
+                base, end = self.forecast.levels(mass, stop - now)
+                most = done + max(int(5 * _HELD / (chain.phases * (end - base))), 40)
+                stop = min(stop, float(times[:most][-1]))
                 wanted, gaps = _gaps(times[done:], now, stop)
                 leaps = min(math.log((last + age) / (stop + age)) + (last - stop) / (last - now) * 4 * (stop < far), 12)
                 block = self._leap(mass, gaps, plan, now + age, max(self.budget - error, 0) / (3 + leaps))
@@ -108,32 +136,42 @@ class Evolution:
                 progress.report("following the queue over time", now / (last or 1.0))
 
     def _rest(self, mass: Mass, age: float, remaining: float) -> tuple[Mass, float] | None:
-        """Where the chain ends up, and how near it is now; it can only get nearer. None while it is early."""
+        """Where the chain ends up, and how near it is now; it can only get nearer. None until it is near enough."""
         if not self.chain.closed and not self.exact_tails:
-            return Mass(0, np.zeros((self.chain.phases, 1))), float(mass.values.sum())
+            left = float(mass.values.sum())
+            return (Mass(0, np.zeros((self.chain.phases, 1))), left) if left <= self.budget / 2 else None
         if self._settled is None:
             return None
         # The relaxation time is a guess, and leaps fail when they are far longer than the true one.
-        if (
-            min(age, 4 * remaining) < self._routes.forecast.relaxation(Mass(0, np.empty((0, 0)))) / 2
-            and not self._failed
-        ):
+        if min(age, 4 * remaining) < self.forecast.relaxation(Mass.outline(0, 0)) / 2 and not self._failed:
             return None
         try:
             law, error = self._settled()
         except LimitError:
             self._settled = None
             return None
-        return law, error + law.distance(mass) / (1 if self.chain.riders else 2)
+        if mass.base >= law.end:
+            return None
+        apart = law.distance(mass) / (1 if self.chain.riders else 2)
+        if not self.exact_tails:
+            return (law, error + apart) if error + apart <= self.budget / 2 else None
+        # A law that lies between two multiples of its limit, but for a little mass, stays between them.
+        limit, found = (part.window(0, max(law.end, mass.end)) for part in (law, mass))
+        beyond = np.maximum(np.abs(found - limit) - _ALIKE * limit, 0.0).sum()
+        return (law, error + apart) if beyond <= 2 * self.budget and apart <= 1e-12 + error else None
 
     def _next_stop(self, mass: Mass, times: Floats, now: float, age: float) -> float:
         """The end of the next stretch: near enough for one leap, and for a timely look at whether it has settled."""
-        stop, relaxation = float(times[-1]), self._routes.forecast.relaxation(mass)
+        stop, relaxation = float(times[-1]), self.forecast.relaxation(mass)
         nearest = float(times[min(int(np.searchsorted(times, now, side="right")), len(times) - 1)])
         calm = relaxation if self.chain.closed else math.inf
         most = min(_GROWTH * (nearest + age), max(_GROWTH * (now + age), calm)) - age
         if not self.chain.closed:
             most = min(most, max(_GROWTH**2 * (now + age), relaxation) - age)
+        if self._settled is not None and stop > _GROWTH**2 * most:  # How much later it is asked for changes nothing.
+            stop = most
+        if self.exact_tails and self._settled is not None:
+            stop = min(stop, now + max(relaxation, now + age) / 2)
         while stop > most and (stop + age) / _GROWTH - age > now:
             stop = (stop + age) / _GROWTH - age
         return stop if self.chain.tick is None else math.ceil(stop / self.chain.tick - 1e-9) * self.chain.tick
@@ -171,7 +209,7 @@ class Evolution:
             ticks = min(max(math.ceil(_SLICE / cost), 1), 5e4)
             stop = min(stop, now + ticks * (self.chain.tick or 1 / speed))
             ticks = (stop - now) * speed
-            base, end = self._routes.forecast.levels(mass, stop - now + 8 * math.sqrt(ticks) / speed)
+            base, end = self.forecast.levels(mass, stop - now + 8 * math.sqrt(ticks) / speed)
             base, end = stepper.levels(mass, ticks, end - mass.end, mass.base - base)
         most = max(int(_HELD / (self.chain.phases * (end - base))), 1)
         wanted, gaps = _gaps(times[:most], now, min(stop, float(times[:most][-1])))

@@ -68,12 +68,25 @@ class Forecast:
                 last = max(last, (wide / (2 * away)) ** 2 if away > 1e-150 * wide else math.inf)
         return first, last
 
+    def drained(self, height: float, deviations: float) -> float:
+        """When a level that drifts down has fallen by `height`, and by so many standard deviations more."""
+        drift, spread = -self.walk[0], deviations * math.sqrt(self.walk[1])
+        return ((spread + math.sqrt(spread * spread + 4 * drift * max(height, 0))) / (2 * drift)) ** 2
+
+    def lifetime(self, mass: Mass) -> float:
+        """About how long a chain that can be left must be followed: until it has been, or has settled or escaped."""
+        (drift, variance), time = self.walk, self.relaxation(mass) / 2
+        if self.chain.endless and drift:
+            own = self.drained(mass.end - self.chain.edge, 6) if drift < 0 else 25 * variance / drift / drift
+            return min(own, 15 / self.chain.reset) if self.chain.reset else own
+        return time
+
     def reach(self, time: float, drift: float) -> float:
         """How far the level may get in this time, in the direction in which it drifts at `drift`."""
         variance, depth = self.walk[1], 4 - math.log(self.budget)
         time = min(time, depth / self.chain.reset) if self.chain.reset else time
         if drift < 0:
-            time = min(time, depth * variance / (2 * drift**2))
+            time = min(time, depth * variance / drift / drift / 2)
         return drift * time + math.sqrt(2 * depth * variance * time)
 
     def levels(self, mass: Mass, time: float) -> tuple[int, int]:

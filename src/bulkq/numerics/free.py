@@ -12,6 +12,7 @@ from bulkq.numerics.chain import ENDLESS, HIGH, LOW, OUT, SHIFT, SOURCE, TARGET,
 MOST_PHASES = 12
 _TERMS = 10
 _FADED = 1e-20
+_WIDE = 2**20  # Numbers in a table of frequencies.
 
 
 class FreeWalk:
@@ -32,7 +33,9 @@ class FreeWalk:
         np.subtract.at(self._local, (moves[across, SOURCE],) * 2, chain.debits[inner][across])
         np.add.at(self._local, tuple(moves[across & staying, :2].T), rates[across & staying])
         self.reach = lru_cache(256)(self._reach)
-        self._symbol, self._spectrum = lru_cache(32)(self._of), lru_cache(32)(self._after)
+        # Many narrow tables are kept, and few wide ones.
+        self._symbols = lru_cache(32)(self._of), lru_cache(2)(self._of)
+        self._spectra = lru_cache(32)(self._after), lru_cache(2)(self._after)
 
     @cached_property
     def _growths(self) -> tuple[Floats, Floats, Floats]:
@@ -83,12 +86,17 @@ class FreeWalk:
 
     def _after(self, size: int, time: float) -> tuple[Floats, Floats]:
         """The frequencies that last this long, and the exponential of the generator at each."""
-        symbol = self._symbol(size)
+        symbol = self._symbols[size * self.chain.phases**2 > _WIDE](size)
         if self.chain.phases == 1:
             live = np.flatnonzero(symbol[:, 0, 0].real * time > math.log(_FADED))
             factors = np.zeros(len(symbol), complex)
             factors[live] = np.exp(symbol[live, 0, 0] * time)
             return live, factors
+        firsts = range(0, len(symbol), count := 2**16 // self.chain.phases**2)  # Few enough to stay in the cache.
+        lives, powers = zip(*(self._powers(symbol[first : first + count], time) for first in firsts), strict=True)
+        return np.concatenate([live + first for live, first in zip(lives, firsts, strict=True)]), np.concatenate(powers)
+
+    def _powers(self, symbol: Floats, time: float) -> tuple[Floats, Floats]:
         squarings = max(math.ceil(math.log2(time * self.chain.speed * 24)), 0)
         scaled, live = symbol * (time / 2.0**squarings), np.arange(len(symbol))
         change, one = scaled / _TERMS, np.eye(self.chain.phases)
@@ -108,7 +116,7 @@ class FreeWalk:
         size = 1 << (width - 1).bit_length()
         size = size * 3 // 4 if size * 3 // 4 >= width > 8 else size
         require("this backlog", "ask for an earlier time", states=size, memory=64 * size * self.chain.phases**2)
-        live, factors = self._spectrum(size, time)
+        live, factors = self._spectra[size * self.chain.phases**2 > _WIDE](size, time)
         spectrum = np.fft.rfft(values, size)
         if self.chain.phases == 1:
             spectrum *= factors

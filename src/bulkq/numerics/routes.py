@@ -125,7 +125,7 @@ class Routes:
         if self.may_leap and cost > 1e9:
             growth = int(min(self.forecast.growth(mass, time), 1e15))
             span = min(self.forecast.travel_time(mass, time), time)
-            wide = Mass(0, np.empty((0, mass.end - mass.base + growth))) if span < time else mass
+            wide = Mass.outline(0, mass.end - mass.base + growth) if span < time else mass
             rough = min(self._smooth_from(mass)[0] - age, time)
             waiting = self._plain(mass, rough, gaps).cost if rough > 0 else 0.0
             cost = min(cost, waiting + 2 * time / span * self.leap_cost(wide, span))

@@ -163,11 +163,12 @@ class Family:
         def extend(count: int) -> Floats:
             nonlocal head
             require("this count", _REMEDY, states=count)
-            while len(head) * stride < count:
-                head = np.append(head, block(len(head), max(2 * len(head), 32)))
-            require("this count", _REMEDY, states=len(head) * stride)
-            spread = np.zeros(len(head) * stride)
-            spread[::stride] = head
+            known = head  # Another thread may replace it.
+            while len(known) * stride < count:
+                head = known = np.append(known, block(len(known), max(2 * len(known), 32)))
+            require("this count", _REMEDY, states=len(known) * stride)
+            spread = np.zeros(len(known) * stride)
+            spread[::stride] = known
             return spread
 
         return GrowingCounts(extend, partial(self.moment, field), ERROR, mass=self.mass)

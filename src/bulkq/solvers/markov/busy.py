@@ -1,6 +1,7 @@
 """The busy period of a queue's Markov chain: how it starts, and how many it admits."""
 
 import math
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -68,15 +69,20 @@ class Admitted(GrowingCounts):
         quiet = chain.moves.copy()
         quiet[rising, TARGET], quiet[rising, SHIFT] = OUT, 0
         self._falling = Elimination.of(replace(chain, moves=quiet), FAINT, start.end)
-        self._top, self._head, self._settled = start.end, [0.0], False
+        cycle = math.lcm(cycle, int(np.gcd.reduce(self._gains)) or 1)
+        self._lap, self._lock = cycle * math.ceil(64 / cycle), threading.RLock()
+        self._begin()
+
+    def _begin(self) -> None:
+        chain, start, customers = self._chain, self._start, self._customers
+        self._top, self._head, self._settled, self._broken = start.end, [0.0], False, True
         self._ring = np.zeros((max(self._gains.max(initial=1), start.end if customers else 1) + 1, 0))
         self._widen(start.end)
         for level in range(start.base, start.end):
             states = slice(level * chain.phases, (level + 1) * chain.phases)
             self._ring[level if customers else 1, states] = start.values[:, level - start.base]
-        cycle = math.lcm(cycle, int(np.gcd.reduce(self._gains)) or 1)
-        self._lap = cycle * math.ceil(64 / cycle)
         self._before: tuple[Floats, float] = np.zeros(0), 0.0
+        self._broken = False
 
     def _widen(self, levels: int) -> None:
         chain = self._chain
@@ -118,18 +124,23 @@ class Admitted(GrowingCounts):
     def _probabilities(self, count: int) -> Floats:
         width = self._ring.shape[1] * (len(self._rates) / self._chain.phases + self._falling.band.shape[1] + 8)
         require("this count", _REMEDY, operations=count * (2e5 + 4 * width))
+        if self._broken:  # Ctrl-C or a limit stopped it in the middle of a step.
+            self._begin()
         while len(self._head) < count and not self._settled:
+            self._broken = True
             self._step()
+            self._broken = False
             if len(self._head) % self._lap == 0:
                 self._check_tail()
                 progress.report("counting a busy period", len(self._head) / count)
         return np.array(self._head)
 
     def _grow(self, count: float) -> None:
-        head = self._probabilities(int(max(count, 1.5 * len(self._head), 64)))
-        if not self._settled:
-            beyond = float(self._ring.sum()) if self.mass == 1 else max(1 - math.fsum(head), 1 - self.mass)
-            self._known = Counts(head, self.error, beyond=beyond)
+        with self._lock:
+            head = self._probabilities(int(max(count, 1.5 * len(self._known.head), 64)))
+            if not self._settled:
+                beyond = float(self._ring.sum()) if self.mass == 1 else max(1 - math.fsum(head), 1 - self.mass)
+                self._known = Counts(head, self.error, beyond=beyond)
 
     def _spent(self) -> bool:
         return self._settled or super()._spent()

@@ -10,13 +10,14 @@ import numpy as np
 
 from bulkq.errors import LimitError
 from bulkq.lazy import Once
-from bulkq.limits import require
+from bulkq.limits import limit
 from bulkq.model.arrivals import Poisson
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.banded import LongRun
 from bulkq.numerics.chain import Mass
-from bulkq.numerics.evolve import Evolution
+from bulkq.numerics.evolve import Evolution, Meter
 from bulkq.numerics.forecast import Forecast
+from bulkq.numerics.itinerary import itinerary_cost
 from bulkq.numerics.periodic import Traveller, cycle_start, time_average
 from bulkq.numerics.stepping import Block
 from bulkq.solvers.markov.filled import Filled
@@ -24,6 +25,7 @@ from bulkq.solvers.markov.long_run import Stationary
 from bulkq.solvers.markov.system import System
 
 _ROUNDS = 30  # About what it costs to find a cycle, in periods.
+_STRETCH = 2e6  # The operations that a stretch costs, however short it is.
 
 
 def _remainders(system: System, mass: Mass | None) -> dict[int, float]:
@@ -48,14 +50,14 @@ def settled(
         queue = replace(queue, arrivals=Poisson(rate, queue.arrivals.batch))
 
     def law() -> tuple[Mass, float]:
-        whole, parts, error = type(system)(queue), [], 0.0
+        whole, parts, error = system.afresh(queue), [], 0.0
         for left, weight in _remainders(system, mass).items():
             stationary = Stationary.of(whole, left)
             parts.append((weight, stationary.mass(budget / 100)))
             error = max(error, stationary.law.error)
         end = max(part.end for _, part in parts)
-        limit = Mass(0, np.asarray(sum(weight * part.window(0, end) for weight, part in parts)))
-        return whole.with_riders(limit) if isinstance(whole, Filled) else limit, error + budget / 100
+        mixed = Mass(0, np.asarray(sum(weight * part.window(0, end) for weight, part in parts)))
+        return whole.with_riders(mixed) if isinstance(whole, Filled) else mixed, error + budget / 100
 
     return Once(law) if queue.stable and queue.schedule is None else None
 
@@ -77,10 +79,20 @@ class Timetable:
         assert system.queue.schedule is not None
         self.system, self.schedule, self.start, self._exact = system, system.queue.schedule, start, exact_tails
         self._chain, self._evolution = cache(system.chain), cache(self._new_evolution)
+        self._meter = Meter("following this schedule")
 
     def _new_evolution(self, rate: float, budget: float) -> Evolution:
-        limit = settled(self.system, budget, self.start, rate)
-        return Evolution(self._chain(rate), budget, limit, exact_tails=self._exact)
+        ending = settled(self.system, budget, self.start, rate)
+        return Evolution(self._chain(rate), budget, ending, exact_tails=self._exact, meter=self._meter)
+
+    def _foresee(self, mass: Mass, stop: float, budget: float, rounds: float = 0.0) -> None:
+        """Refuse at once a way from 0 to `stop` that is too long; or so many `rounds` of it, after a first one."""
+        stretches = [(end - start, rate) for start, end, rate in self.schedule.pieces(0.0, stop)]
+        peak = self._evolution(max(self.schedule.rates.values()), budget)
+        if stretches and peak.most_cost(mass, stop) * (2 * rounds + 1) > limit("operations"):
+            skipped = len(stretches) if rounds else 0
+            cost = itinerary_cost(stretches[:skipped] + stretches, lambda r: self._evolution(r, budget), mass, skipped)
+            self._meter.require(operations=cost * (rounds or 1))
 
     def _round(self, budget: float) -> list[tuple[Evolution, float]]:
         pieces = list(self.schedule.pieces(0.0, self.schedule.period or 0.0))
@@ -90,7 +102,8 @@ class Timetable:
         """The law at each of these ascending times, for a traveller who sets out at 0 and goes on to any `stop`."""
         period, done, stop = self.schedule.period, 0, stop or float(times[-1])
         pieces = len(self.schedule.rates) * (stop // period + 1 if period else 1)
-        require("following the schedule this long", "ask for an earlier time", operations=2e6 * pieces)
+        self._meter.require(operations=_STRETCH * pieces)
+        self._foresee(traveller.mass, stop, budget / pieces)
         for start, end, rate in list(self.schedule.pieces(0.0, stop)) or [(0.0, 0.0, 0.0)]:
             reached = int(np.searchsorted(times, end, side="right"))
             yield from traveller.cross(self._evolution(rate, budget / pieces), end - start, times[done:reached] - start)
@@ -98,10 +111,16 @@ class Timetable:
 
     def cycle(self, budget: float) -> Traveller:
         """The law at the start of a period, in the long run."""
-        require("the cycle of this schedule", "use fewer rates", operations=2e6 * _ROUNDS * len(self.schedule.rates))
+        meter, average, count = self._meter, self._chain(self.system.rate), len(self.schedule.rates)
+        meter.work, meter.remedy = "the cycle of this schedule", "use fewer rates, lower the load, or try simulate()"
+        meter.require(operations=_STRETCH * _ROUNDS * count)
+        forecast, empty, period = Forecast(average, budget), Mass.outline(0, 1), self.schedule.period or 0.0
+        slowest = forecast.relaxation(empty)
+        outline = Mass.outline(0, min(forecast.levels(empty, slowest)[1], 10**15))
+        self._foresee(outline, period, budget / count, min(5 + slowest / period, _ROUNDS))
         guess = settled(self.system, budget, self.start, self.system.rate)
         assert guess is not None
-        return cycle_start(self._round, self._chain(self.system.rate), guess()[0], budget)
+        return cycle_start(self._round, average, guess()[0], budget)
 
     def around(self, cycle: Traveller, times: Floats, budget: float) -> Iterator[Block]:
         """The law at each of these times of a cycle."""
@@ -118,6 +137,7 @@ class Timetable:
             laps, share, cycle = math.ceil(slowest / period / 2) + 1, budget / 8, None
             with suppress(LimitError):
                 cycle = self.cycle(budget / 2) if times[-1] > (2 * laps + _ROUNDS) * period else None
+            self._meter.work, self._meter.remedy = "following this schedule", Meter().remedy
             while cycle is not None and times[-1] > laps * period:
                 early = int(np.searchsorted(times, laps * period))
                 yield from self._through(traveller, times[:early], share, laps * period)

@@ -1,7 +1,8 @@
 """The time until the number present falls or rises to a level."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from functools import cache, partial
 
@@ -57,6 +58,14 @@ class Passage(Duration):
         found = super()._isf(levels)
         return found if self._tick is None else np.round(found / self._tick) * self._tick
 
+    def _search(self, levels: Floats) -> Floats:
+        # Doubling a guess would follow the queue for up to twice as long as is needed.
+        bracketed = copy(self)
+        if len(self._parts) == 1:
+            weight, part = self._parts[0]
+            bracketed.scale = part.fallen(float(levels.min()) / weight) or self.scale
+        return Duration._search(bracketed, levels)
+
     def _moment(self, order: int) -> float:
         return sum(weight * part.moment(order) for weight, part in self._parts)
 
@@ -88,22 +97,35 @@ def _keeping_phase(system: System, chain: Chain, levels: int) -> Chain:
     return Chain(chain.phases, *joined((chain.moves, chain.rates), rows.table()))
 
 
+def require_room(system: System, levels: int) -> None:
+    """Refuse a chain on so many levels that is too wide to solve, before its moves are listed."""
+    rule = system.queue.rule
+    fall = min(rule.max, levels) if levels > rule.min else 0
+    require(
+        "this chain",
+        "use smaller batches or fewer phases, or try simulate()",
+        memory=8 * levels * fall * system.phases**2,
+    )
+
+
 def survival(system: System, start: Mass, level: int, tol: float) -> Survival:
     """The time until this level is reached or passed, from a law that lies on one side of it."""
     queue, schedule = system.queue, system.queue.schedule
+    if lap(queue) is None:
+        require_room(system, max(system.edge, level) if start.base > level else level)
 
     @cache
     def watched(rate: float | None) -> Chain:
         chain = system.chain() if rate is None else system.chain(rate)
         return chain.within(level + 1) if start.base > level else _keeping_phase(system, chain, level).within(0, level)
 
-    def pieces() -> Iterator[tuple[float, Chain]]:
-        for _, end, rate in schedule.pieces(0.0, math.inf) if schedule else [(0.0, math.inf, None)]:
-            yield end, watched(rate)
+    def piece(time: float) -> tuple[float, Chain]:
+        _, end, rate = next(schedule.pieces(time, math.inf)) if schedule else (0.0, math.inf, None)
+        return end, watched(rate)
 
     clockwork = isinstance(queue.arrivals, Bernoulli) and queue.arrivals.p == 1
     final = Absorption(watched(None), queue.load, sure=level >= queue.rule.min - 1 and not clockwork)
-    return Survival(start, pieces(), final, tol, lap(queue))
+    return Survival(start, piece, final, tol, lap(queue))
 
 
 def passage(queue: Queue, initial: Mapping[int, float], level: int, tol: float) -> Passage:

@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bulkq.errors import LimitError
-from bulkq.limits import require
 from bulkq.model.arrivals import Poisson
 from bulkq.model.queue import Queue
 from bulkq.numerics import panels
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.chain import Chain, Mass
-from bulkq.numerics.evolve import Evolution
+from bulkq.numerics.evolve import Evolution, Meter
+from bulkq.numerics.forecast import Forecast
 from bulkq.solvers.markov import scope
 from bulkq.solvers.markov.following import settled
 from bulkq.solvers.markov.passage import FALLING_TAIL, lap
@@ -47,6 +47,7 @@ class Settling:
         self.queue, self.within, self.tol = queue, within, tol
         self.system = scope.system(queue, FALLING_TAIL)
         self.error = self._added = 0.0
+        self._meter = Meter("following the queue until it settles", "start lower, lower the load, or try simulate()")
 
     def _limit(self, law: Mass | None) -> Mass:
         queue = self.queue
@@ -64,12 +65,32 @@ class Settling:
         if gaps[-1] * chain.speed * (law.values.size + 200) * (len(chain.rates) / chain.phases + 2) > _AFFORDABLE:
             # A backlog on its way down takes many leaps, which have to share the budget.
             budget = max(budget, min(self.tol, 1e-10) / (6 if law.base else 40))
-        for block in Evolution(chain, budget).run(law, gaps, stretch.age):
+        for block in Evolution(chain, budget, meter=self._meter).run(law, gaps, stretch.age):
             self._added = 1.25 * block.error
             yield from (block.mass(row).trimmed(block.error / 4) for row in range(len(block.values)))
 
     def _distance(self, law: Mass) -> float:
         return _number(law).distance(self._target) / 2
+
+    def _landmarks(self, chain: Chain, law: Mass, limit: Mass) -> list[float]:
+        """For a backlog far above the limit: when it will be about to arrive, and times either side of settling."""
+        forecast = Forecast(chain, 1e-10)
+        (drift, variance), height = forecast.walk, law.base - limit.end
+        if chain.tick or chain.reset or drift >= 0 or -drift * height < 200 * variance:
+            return []
+        deviations = math.sqrt(-2 * math.log(self.within))
+        return [forecast.drained(height, -8), *(forecast.drained(law.base, deviations + z) for z in (-1.2, 0))]
+
+    def _foresee(self, law: Mass) -> None:
+        """Refuse at once what cannot be followed for long enough."""
+        evolution = Evolution(self.system.chain(), min(self.tol, 1e-10) / 6, meter=self._meter)
+        forecast, share = evolution.forecast, math.log(self.within) / math.log(1e-10)
+        time = forecast.relaxation(Mass.outline(0, 0)) * share / 2
+        if forecast.walk[0] < 0:
+            draining = forecast.drained(law.end, 2)
+            time = max(time, min(draining, 30 * share / evolution.chain.reset) if evolution.chain.reset else draining)
+        if time < math.inf:
+            evolution.foresee(law, time)
 
     def _stretches(self, law: Mass) -> list[Stretch] | None:
         """Stretches that reach to a time from which the law stays near; None if there is no such time."""
@@ -78,7 +99,7 @@ class Settling:
         def advance(end: float, chain: Chain, age: float) -> float:
             nonlocal law, now
             stretches.append(Stretch(now, end, law, chain, age))
-            require("following the queue until it settles", "raise within", operations=1e7 * len(stretches))
+            self._meter.charge(2e7)
             (law,), now = self._laws(stretches[-1], np.array([end - now])), end
             self.error += self._added
             return law.distance(stretches[-1].law)
@@ -91,11 +112,14 @@ class Settling:
         if apart >= self.within:
             return None
         step = lap(self.queue) or 8 / (chain.speed or 1.0)
+        for end in self._landmarks(chain, law, limit):
+            advance(since + end, chain, now - since)
+        recent = stretches[-1].start if now > since else now
         while law.distance(limit) / 2 + apart > self.within:
             if self.within < 100 * self.error:
                 raise LimitError(f"within={self.within:g} is too near the error of {self.error:.1e}: raise within")
             age = now - since
-            laps = max(1, math.ceil(age / step * (0.25 if chain.tick else 0.5 if law.base else 1.0)))
+            laps = max(1, math.ceil((now - recent) / step * (0.25 if chain.tick else 0.5 if law.base else 1.0)))
             if advance(now + laps * step, chain, age) <= 4 * self._added + 1e-14 and laps > 100:
                 # It rests, or goes round, somewhere other than the steady law.
                 cycle = Stretch(now, now + step, law, chain, now - since)
@@ -142,6 +166,7 @@ class Settling:
 
     def time(self, law: Mass) -> tuple[float, float]:
         """The answer from this law at time 0, and its error."""
+        self._foresee(law)
         self._target = _number(self._limit(None))
         stretches = self._stretches(law)
         if stretches is None:

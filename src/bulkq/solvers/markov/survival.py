@@ -5,70 +5,45 @@ law repeats itself, since from then on the sf falls by a constant factor.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+import threading
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from bulkq.errors import LimitError
-from bulkq.limits import require
 from bulkq.numerics import panels
 from bulkq.numerics.absorption import Absorption, exits, too_rare
 from bulkq.numerics.arrays import Floats
-from bulkq.numerics.chain import Chain, Mass
-from bulkq.numerics.evolve import Evolution
+from bulkq.numerics.chain import ENDLESS, Chain, Mass
+from bulkq.numerics.evolve import Evolution, Meter
 from bulkq.numerics.stepping import Block
+from bulkq.solvers.markov.losses import Panel
 
 _SPENT = 1e-16  # An sf that no longer matters.
 _FINE = 1e-60  # What may be dropped while a rare way out is measured.
-
-
-@dataclass(frozen=True)
-class Panel:
-    """One stretch. Of those `alive` at its start, the share `lost` leaves: a series, or one value for each tick."""
-
-    start: float
-    width: float
-    alive: float
-    gone: float
-    lost: Floats
-    ticks: bool
-
-    def at(self, times: Floats) -> tuple[Floats, Floats]:
-        """The share lost by these times, and its slope."""
-        shares = np.clip((times - self.start) / self.width, 0, 1)
-        if self.ticks:
-            return self.lost[np.rint(shares * (len(self.lost) - 1)).astype(np.int64)], np.zeros(len(times))
-        slope = chebyshev.chebval(2 * shares - 1, chebyshev.chebder(self.lost)) * (2 / self.width)
-        return np.where(shares > 0, chebyshev.chebval(2 * shares - 1, self.lost), 0.0), np.asarray(slope, float)
-
-    def integral(self, power: int) -> float:
-        """The integral of the sf times time**power."""
-        nodes, weights = np.polynomial.legendre.leggauss(panels.DEGREE + power)
-        times = self.start + self.width * (nodes + 1) / 2
-        return float(weights @ ((1 - self.at(times)[0]) * times**power)) * self.alive * self.width / 2
+_PANEL = 1e7  # The operations that a panel costs, however short it is.
 
 
 class Survival:
     """The time at which the law `start` leaves a chain, to within `tol`.
 
-    `pieces` gives each chain in turn, with the time at which it ends. They repeat every `lap`, if there is one.
+    `piece(time)` gives the time at which the chain then in force ends, and that chain. They repeat every `lap`, if any.
     `final` is the last chain, or with a lap the average one.
     """
 
     def __init__(
         self,
         start: Mass,
-        pieces: Iterator[tuple[float, Chain]],
+        piece: Callable[[float], tuple[float, Chain]],
         final: Absorption,
         tol: float,
         lap: float | None = None,
     ) -> None:
         self.final, self.tol, self.lap, self.tick = final, tol, lap, final.chain.tick
-        self._start, self._law, self._pieces = start, start, pieces
-        self._until, self._chain = next(pieces)
+        self._start, self._law, self._piece = start, start, piece
+        self._until, self._chain = piece(0.0)
         self._constant = self._until == math.inf
         self._panels: list[Panel] = []
         self._now, self._alive, self._gone, self._error = 0.0, 1.0, 0.0, 0.0
@@ -79,6 +54,11 @@ class Survival:
         # How it ends: the sf falls at this rate to `_floor`, either smoothly or by repeating the last lap.
         self._decay: float | None = None
         self._floor, self._repeats = 0.0, False
+        self._lock, self._may_skip = threading.RLock(), True
+        self._meter = Meter(
+            "following the queue this long", "ask for a less extreme time or percentile, or try simulate()"
+        )
+        self._evolution = Evolution(self._chain, tol / 400, meter=self._meter)
 
     @cached_property
     def _handover(self) -> tuple[float, float, Mass, int]:
@@ -86,7 +66,7 @@ class Survival:
         if self._constant:
             return 0.0, 1.0, self._start, 0
         while self._decay is None and self._until < math.inf:
-            self._extend()
+            self._attempt(math.inf)
         return self._now, self._alive, self._law, len(self._panels)
 
     @cached_property
@@ -103,14 +83,80 @@ class Survival:
         return 1.0 if self._alive <= _SPENT else self._gone
 
     def _reach(self, time: float) -> None:
-        while self._decay is None and self._now <= time:
-            self._extend()
+        with self._lock:
+            if self._decay is None and self._now < time:
+                self._foresee(time)
+            while self._decay is None and (self._now < time or not self._panels):
+                self._attempt(time)
+
+    def fallen(self, level: float) -> float:
+        """A time by which the sf is down to `level`, or from which it takes no more work."""
+        with self._lock:
+            self._foresee(self._now + self._untouched())
+            while self._decay is None and self._alive > level:
+                self._attempt(math.inf)
+            return self._now
+
+    def _foresee(self, time: float) -> None:
+        """Refuse at once a time that is out of reach. Under a schedule the last chain, or the average, stands in."""
+        self._meter.spent, law = 0.0, self._law
+        if (time - self._now) * self.final.chain.speed < 100:
+            return
+        evolution = (
+            self._evolution if self._constant else Evolution(self.final.chain, self.tol / 400, meter=self._meter)
+        )
+        span = min(time - self._now, evolution.forecast.lifetime(law), 1e30 * self.final.unit)
+        if self.lap is None or span <= self.lap:
+            evolution.foresee(law, span, self._now - self._since)
+        else:
+            later = Mass.outline(
+                law.base, law.end - law.base + int(min(evolution.forecast.growth(law, span / 2), 1e15))
+            )
+            self._meter.require(operations=span / self.lap * (_PANEL + evolution.foresee(later, self.lap)))
+
+    def _untouched(self) -> float:
+        """About how long it is until any of the law can leave; 0 if that is soon, or never."""
+        chain, law = self._chain, self._law
+        if not (self._may_skip and self._constant) or self.tick or chain.reset or self._gone:
+            return 0.0
+        low, high = (chain.edge, ENDLESS) if law.base > chain.edge else (-ENDLESS, chain.edge - chain.extent[1])
+        time = self._evolution.forecast.contact(law, low, high)[0]
+        return time if 4 * self._width < time < math.inf and time * chain.speed > 1000 else 0.0
+
+    def _attempt(self, time: float) -> None:
+        """Go on towards this time. If Ctrl-C or a limit cuts that short, it leaves no trace."""
+        before, count = dict(self.__dict__), len(self._panels)
+        try:
+            self._meter.charge(2 * _PANEL)
+            if not self._skip(time):
+                self._extend()
+        except BaseException:
+            self.__dict__.update(before)
+            del self._panels[count:]
+            raise
+
+    def _skip(self, time: float) -> bool:
+        """Cross in one go the time in which nothing leaves, as a backlog is on its way down."""
+        if not (clear := self._untouched()):
+            return False
+        width = min(clear, max(time - self._now, 4 * self._now, self._width))
+        left, _, (*_, block) = self._sample(np.array([width]))
+        if 1 - left[-1] > (noise := 2 * block.error + 1e-14):
+            self._may_skip = False
+            return False
+        if width == clear:
+            forecast, law = self._evolution.forecast, block.mass(-1).trimmed(noise)
+            crossing = (law.end - law.base) / max(abs(forecast.walk[0]), 1e-300)
+            self._width, self._may_skip = max(self._width, min(crossing, self._now + width) / 3), False
+        self._accept(width, np.zeros(1), 0.0, block.mass(-1), noise)
+        return True
 
     def _blocks(self, gaps: Floats) -> Iterator[Block]:
         # An error in the law counts only in proportion to the sf, and many laps have to share the tolerance.
-        budget = self.tol / 400 / max(1.0, len(self._panels) * self._alive / 50)
-        evolution = Evolution(self._chain, _FINE if self._exact else budget, exact_tails=self._exact)
-        return evolution.run(self._law, gaps, self._now - self._since)
+        budget = _FINE if self._exact else self.tol / 400 / max(1.0, len(self._panels) * self._alive / 50)
+        if self._evolution.chain is not self._chain or self._evolution.budget != budget:
+            self._evolution = Evolution(self._chain, budget, exact_tails=self._exact, meter=self._meter)
+        return self._evolution.run(self._law, gaps, self._now - self._since)
 
     def _sample(self, gaps: Floats) -> tuple[Floats, Floats, list[Block]]:
         """What is left now and after each gap, the rate of leaving then, and the blocks (the last, if many)."""
@@ -126,8 +172,6 @@ class Survival:
 
     def _extend(self) -> None:
         """Try one more panel."""
-        remedy = "ask for a less extreme time or percentile, or try simulate()"
-        require("following the queue this long", remedy, operations=1e7 * len(self._panels))
         if self.tick and self.lap:
             _, rates, blocks = self._sample(np.arange(1, round(self.lap / self.tick) + 1, dtype=float) * self.tick)
             lost = np.append(0.0, np.cumsum(rates[:-1]))
@@ -171,7 +215,7 @@ class Survival:
         self._now += width
         if self._now >= self._until * (1 - 1e-15):
             self._now = self._since = self._until
-            self._until, self._chain = next(self._pieces)
+            self._until, self._chain = self._piece(self._until)
         pace = -math.log(min(max(left, 1e-300), 0.5)) / width
         if self._alive <= _SPENT:
             self._decay = pace
@@ -216,6 +260,10 @@ class Survival:
 
     def curves(self, times: Floats) -> Floats:
         """The sf, the cdf and the density at these times, as rows."""
+        with self._lock:
+            return self._curves(times)
+
+    def _curves(self, times: Floats) -> Floats:
         if not self.mass:
             return np.array([[1.0], [0.0], [0.0]]).repeat(len(times), axis=1)
         if self.tick:

@@ -32,10 +32,10 @@ class Stream:
     shortfall: float
 
     @classmethod
-    def of(cls, rates: Floats, sizes: Sizes, tail: float, room: float) -> "Stream":
-        """Cut the law where `tail` is left, or sooner if that is far out: no more than `room` are ever admitted."""
+    def of(cls, rates: Floats, sizes: Sizes, tail: float, room: float, exact: bool = False) -> "Stream":
+        """Cut the law where `tail` is left, or unless `exact` sooner if that is far. At most `room` are admitted."""
         reach = sizes.reach(tail)
-        if reach > 5000:
+        if reach > 5000 and not exact:
             reach = max(sizes.reach(max(tail, 1e-22)), 5000)
         cut = min(reach, max(room + 1, 5000))
         pmf = sizes.lumped(cut)
@@ -89,11 +89,13 @@ def moving(moves: Ints, rates: Floats) -> Table:
 class System:
     """The moves of a queue in continuous time. A phase is `station phase * arrival phases + arrival phase`.
 
-    Batch sizes are followed until `tail` of their law is left.
+    Batch sizes are followed until `tail` of their law is left. A very long law is cut sooner, unless `exact`.
     """
 
-    def __init__(self, queue: Queue, tail: float = NEGLIGIBLE) -> None:
-        self.queue = queue
+    _exact_tail: float | None = None
+
+    def __init__(self, queue: Queue, tail: float = NEGLIGIBLE, exact: bool = False) -> None:
+        self.queue, self._exact_tail = queue, tail if exact else None
         self.station = self._station()
         poisson = isinstance(queue.arrivals, Poisson)
         self.modes = 1 if poisson else len(queue.arrivals.hidden)
@@ -102,10 +104,14 @@ class System:
         # Poisson moves are built at rate 1 and then scaled, which lets a schedule reuse them.
         self.rate = queue.arrivals.batch_rate if poisson else 1.0
         streams = [(_ONE, queue.arrivals.sizes)] if poisson else queue.arrivals.streams
-        self.streams = [Stream.of(rates, sizes, tail, room) for rates, sizes in streams]
+        self.streams = [Stream.of(rates, sizes, tail, room, exact) for rates, sizes in streams]
         self._caps = [ENDLESS - 1] * self.station.phases
         if queue.buffer is not None:
             self._caps = (queue.buffer + self.station.serving()[-1].astype(np.int64)).tolist()
+
+    def afresh(self, queue: Queue) -> "System":
+        """A system of this kind for the long run of `queue`, with tails that are no less exact."""
+        return type(self)(queue) if self._exact_tail is None else type(self)(queue, self._exact_tail, True)
 
     def _station(self) -> Station:
         return station(self.queue)

@@ -102,9 +102,11 @@ def _transient(queue: Queue, ask: Ask) -> Solution:
 
     @Once
     def course_within(budget: float) -> Course:
-        batches = 1e9 if ask.in_cycle else peak * ask.axis[-1] + 1
+        batches = 1e9 if ask.in_cycle else min(peak * float(ask.axis[-1]) + 1, 1e15)
         cut = budget / (1e3 * batches)  # So that a batch past the cut hardly ever comes.
         system = Filled(queue, cut) if fills(queue) else scope.system(queue, cut)
+        if ask.tail is not None and not isinstance(queue.arrivals, Bernoulli):
+            system = type(system)(queue, cut, exact=True)
         start = system.start(ask.initial)
 
         def blocks() -> Iterator[Block]:
@@ -140,7 +142,7 @@ def _arrival_obstacle(queue: Queue, ask: Ask) -> str | None:
 def _at_arrival(queue: Queue, ask: Ask) -> Solution:
     @Once
     def course_within(budget: float) -> Course:
-        system = scope.system(queue, budget / (1e3 * (ask.axis[-1] + 1)))
+        system = scope.system(queue, budget / (1e3 * min(ask.axis[-1] + 1, 1e15)))
         blocks = partial(found, system, aged_start(system, ask.initial, ask.elapsed), ask.axis, budget)
         cut = queue.arrivals.sizes.largest >= max(len(stream.pmf) for stream in system.streams)
         return Course(system, blocks, ask.axis, "batch", budget / 1e3 if cut else 0.0)
