@@ -32,10 +32,12 @@ class Interpreter:
 
     def run(self, function: FunctionType, arguments: Sequence[Any], budget: float) -> tuple[Any, float]:
         """The value and what is left of the budget; or NotImplemented and 0, with the arguments as they were."""
-        arrays = [array for array in _arrays(arguments) if array.flags.writeable]
+        values = _flat(arguments)
+        arrays = [value for value in values if isinstance(value, np.ndarray) and value.flags.writeable]
         size = sum(array.nbytes for array in arrays)
         self._left = budget - _CALL - size // _COPIED_BYTES
-        if size > _LARGEST_BYTES or self._left < 0:
+        restorable = all(isinstance(value, np.ndarray | np.generic | int | float) for value in values)
+        if size > _LARGEST_BYTES or self._left < 0 or not restorable:
             return NotImplemented, 0
         saved = [array.copy() for array in arrays]
         try:
@@ -127,9 +129,8 @@ def _unsigned(value: Any) -> int:
     return int(value) & 0xFFFF_FFFF_FFFF_FFFF
 
 
-def _arrays(values: Sequence[Any]) -> list[Any]:
-    nested = [array for value in values if isinstance(value, tuple) for array in _arrays(value)]
-    return nested + [value for value in values if isinstance(value, np.ndarray)]
+def _flat(values: Sequence[Any]) -> list[Any]:
+    return [part for value in values for part in (_flat(value) if isinstance(value, tuple) else [value])]
 
 
 def _plain(value: Any) -> Any:
