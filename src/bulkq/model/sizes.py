@@ -12,7 +12,7 @@ from bulkq.errors import ModelError
 from bulkq.limits import require
 from bulkq.model.checks import FrozenDict, weighted_counts, whole
 from bulkq.model.foreign import Foreign, is_scipy
-from bulkq.numerics.arrays import Floats
+from bulkq.numerics.arrays import NEGLIGIBLE, Floats
 
 
 class Sizes:
@@ -53,8 +53,20 @@ class Sizes:
         require("the law of the batch size", "give it a shorter tail or add a buffer", states=top)
         pmf = self.pmf(int(top) + 1)
         if top < self.largest:
-            pmf[-1] += float(self.sf(top))
+            rest = self._rest(int(top))
+            pmf[-1] += float(self.sf(top) if rest is None else rest.sum())
         return pmf
+
+    def excess(self, largest: int) -> float:
+        """The mean number by which a batch exceeds `largest`."""
+        if (rest := self._rest(largest)) is not None:
+            return float(rest @ np.arange(1, len(rest) + 1))
+        return max(self.mean - float(self.lumped(largest) @ np.arange(largest + 1)), 0.0)
+
+    def _rest(self, size: int) -> Floats | None:
+        """The pmf past this size, if it is short enough to sum. A difference would lose a tiny tail in rounding."""
+        end = self.reach(NEGLIGIBLE / 1e6)
+        return self.pmf(int(end) + 1)[size + 1 :] if end <= 20 * size + 1e5 else None
 
 
 class TabledSizes(Sizes):

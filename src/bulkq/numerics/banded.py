@@ -19,6 +19,7 @@ from bulkq.numerics.jit import kernel
 
 _SLICE = 1e8  # Operations in one kernel call, so that Ctrl-C is heard.
 _TINY = 1e-280  # Smaller values are dropped before they turn subnormal, which is slow.
+_WIDE = 10_000  # States that one move can rise by, beyond which convolutions are quicker than a sweep.
 _REMEDY = "use smaller batches, fewer phases or a smaller buffer, or try simulate()"
 
 
@@ -156,6 +157,18 @@ class LongRun:
         spare = np.searchsorted(np.cumsum(self.values.sum(axis=1)[::-1]), tail - beyond, side="right")
         return max(len(self.values) - int(spare), 1)
 
+    def balanced(self, excess: float, error: float, reach: int) -> "LongRun":
+        """Near load 1, rounding tilts a law. Undo the tilt that gave its lowest levels this relative `excess`.
+
+        `error` is that of the identity which shows the excess, and the lowest `reach` levels may not follow the tilt.
+        """
+        totals, levels, beyond = self.values.sum(axis=1), np.arange(len(self.values)), float(self.beyond().sum())
+        mean = float(totals @ levels) + (beyond * (len(levels) - 1 / self.decay) if self.decay else 0.0)
+        decay = None if self.decay is None else self.decay + excess / mean
+        law = LongRun(self.values * np.exp(excess / mean * levels)[:, None], 0.0, decay, self.period)
+        error += abs(excess) * (abs(excess) + float(totals[:reach].sum())) + EPS * (16 + math.sqrt(self.values.size))
+        return LongRun(law.values / (law.values.sum() + law.beyond().sum()), error, decay, self.period)
+
     def average(self, function: Floats) -> float:
         """The mean of `function[level, phase]`, whose last level holds for all later ones."""
         levels = max(len(function), len(self.values))
@@ -292,13 +305,21 @@ class Elimination:
         """Carry on up the levels until the law has turned geometric, or has all but vanished."""
         levels = len(self.band) // phases
         span = period * math.ceil(max(self.above / phases + 1, margin, 8) / period)
-        previous = math.inf
+        previous, renewal, rates, pivot = math.inf, None, self.band[-1, self.below :], self.band[-1, self.below]
+        if self.repeat == 1 and self.above > _WIDE and pivot > rates[1:].sum() > 0:
+            from bulkq.numerics.ladder import Renewal
+
+            renewal = Renewal(np.append(0.0, rates[1:] / pivot))
         while True:
             done, levels = levels, levels + max(2 * span, levels // 2)
             size = levels * phases
-            require("the tail of this law", _REMEDY, states=size, operations=size * (self.above + 8))
+            require("the tail of this law", _REMEDY, states=size, operations=0 if renewal else size * (self.above + 8))
             flow = np.concatenate((flow, np.zeros(size - done * phases)))
-            self._sweep(_ascend, 0, flow, done * phases, size)
+            if renewal:
+                renewal.advance(flow[done:], size - done)
+                flow[done:size] /= pivot
+            else:
+                self._sweep(_ascend, 0, flow, done * phases, size)
             values = flow[:size].reshape(-1, phases)
             gap = (levels - done - span) // period * period
             early, late = values[-span - gap : -gap], values[-span:]

@@ -1,10 +1,33 @@
 """Convolutions."""
 
+import math
+
 import numpy as np
 
-from bulkq.numerics.arrays import Floats
+from bulkq.limits import require
+from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats
 
-_DIRECT = 1e9  # Products that are still worth summing one by one, which keeps the digits of small values.
+_DIRECT = 2e7  # Products in a convolution that is not worth an FFT.
+_REPAIR = 2e9  # Products that may be spent on the values that an FFT leaves in doubt.
+_SLICE = 3e7
+_REMEDY = "use smaller batches or a service law with a shorter tail, or try simulate()"
+
+
+def summed(first: Floats, second: Floats, start: int = 0, stop: int | None = None) -> Floats:
+    """Terms `start` to `stop` - 1 of the convolution, product by product, in slices so that Ctrl-C is heard."""
+    first, second = sorted((first, second), key=len)
+    stop = len(first) + len(second) - 1 if stop is None else stop
+    if len(first) * len(second) <= _SLICE and stop < len(first) + len(second):
+        return np.convolve(first, second)[start:stop]
+    out, stride = np.zeros(stop - start), int(_SLICE / len(first)) + 1
+    padded = np.concatenate((np.zeros(len(first)), second, np.zeros(max(stop - len(second), 0))))
+    for low in range(start, stop, stride):
+        high = min(low + stride, stop)
+        least, most = max(low - len(second) + 1, 0), min(len(first), high)
+        if least < most:
+            window = padded[len(first) + low - most + 1 : len(first) + high - least]
+            out[low - start : high - start] = np.convolve(window, first[least:most], "valid")
+    return out
 
 
 def fast_length(count: int) -> int:
@@ -22,26 +45,57 @@ def by_fft(first: Floats, second: Floats, count: int | None = None) -> Floats:
     ]
 
 
+def _tilted(values: Floats, tilt: float) -> tuple[Floats, float]:
+    """values[k] exp(tilt k), scaled to a peak of 1, and the logarithm of that scale."""
+    with np.errstate(divide="ignore"):
+        logs = np.log(values) + tilt * np.arange(len(values))
+    return np.exp(logs - logs.max()), float(logs.max())
+
+
+def product(first: Floats, second: Floats, tilt: float, start: int, stop: int) -> Floats:
+    """Entries `start` to `stop` - 1 of a convolution of positive numbers whose tail falls about as exp(-tilt k)."""
+    first, second = sorted((first[:stop], second[:stop]), key=len)
+    count = len(first) + len(second) - 1
+    values, noise = np.zeros(stop - start), np.full(stop - start, math.inf)
+    if not (first.any() and second.any()):
+        return values
+    if len(first) * len(values) > _DIRECT:
+        size, places = fast_length(max(count - start, stop)), np.arange(start, stop)
+        require("this convolution", _REMEDY, memory=100 * size)
+        for slope in (0.0, tilt):
+            (left, low), (right, high) = _tilted(first, slope), _tilted(second, slope)
+            found = np.fft.irfft(np.fft.rfft(left, size) * np.fft.rfft(right, size), size)[start:stop]
+            scales = np.exp(np.minimum(low + high - slope * places, 300))
+            rounding = 4 * EPS * math.sqrt((left @ left) * (right @ right)) * scales
+            values, noise = np.where(rounding < noise, found * scales, values), np.minimum(rounding, noise)
+    doubtful = noise > 1e-9 * np.maximum(values, NEGLIGIBLE)
+    values[values < 4 * noise] = 0.0
+    runs = np.flatnonzero(np.diff(doubtful, prepend=False, append=False)).reshape(-1, 2)
+    if len(runs) > 64:
+        runs = np.array([[runs[0, 0], runs[-1, 1]]])
+    spare = _REPAIR
+    for low, high in (runs + start).tolist():
+        used = min(len(first), high)
+        if used * (high - low) <= spare or noise[low - start] == math.inf:
+            spare -= used * (high - low)
+            values[low - start : high - start] = summed(first, second, low, high)
+    return values
+
+
 def convolve(first: Floats, second: Floats, tilt: float = 0.0) -> Floats:
-    """The convolution of two laws. If they are long, only a tail that falls like exp(-`tilt` * k) keeps its digits."""
+    """The convolution of two laws, with the digits of its small values. `tilt` is the rate of its tail, if known."""
     out = np.zeros(len(first) + len(second) - 1)
     held = [np.flatnonzero(values > 1e-150) for values in (first, second)]
     if not (len(held[0]) and len(held[1])):
         return out
     first, second = (values[kept[0] : kept[-1] + 1] for values, kept in zip((first, second), held, strict=True))
-    part = out[held[0][0] + held[1][0] :][: len(first) + len(second) - 1]
-    if len(first) * len(second) <= _DIRECT:
-        part += np.convolve(first, second)
-        return out
-    noise = np.full(len(part), np.inf)
-    for slope in {0.0, tilt}:
-        logs = [np.log(np.maximum(values, 1e-300)) + slope * np.arange(len(values)) for values in (first, second)]
-        scaled = [np.exp(values - values.max()) for values in logs]
-        scale = logs[0].max() + logs[1].max() - slope * np.arange(len(part))
-        product = by_fft(*scaled)
-        better = scale + np.log(product.max()) < noise
-        noise[better] = scale[better] + np.log(product.max())
-        part[better] = np.where(product > 1e-15 * product.max(), product, 0.0)[better] * np.exp(scale[better])
+    longer, count = max(first, second, key=len), len(first) + len(second) - 1
+    tilt = tilt or (math.log(longer[0]) - math.log(longer[-1])) / len(longer)
+    start = held[0][0] + held[1][0]
+    if len(first) * len(second) <= 10 * _DIRECT:
+        out[start : start + count] = summed(first, second)
+    else:
+        out[start : start + count] = product(np.maximum(first, 0.0), np.maximum(second, 0.0), tilt, 0, count)
     return out
 
 

@@ -13,49 +13,46 @@ import numpy as np
 
 from bulkq.limits import require
 from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats, tail_sums
-from bulkq.numerics.convolution import fast_length
+from bulkq.numerics.convolution import product
 
 _REMEDY = "use smaller batches or a service law with a shorter tail, or try simulate()"
-_DIRECT = 2e7  # Products in a convolution that is not worth an FFT.
-_REPAIR = 2e9  # Products that may be spent on the values that an FFT leaves in doubt.
 
 
-def _tilted(values: Floats, tilt: float) -> tuple[Floats, float]:
-    """values[k] exp(tilt k), scaled to a peak of 1, and the logarithm of that scale."""
-    with np.errstate(divide="ignore"):
-        logs = np.log(values) + tilt * np.arange(len(values))
-    return np.exp(logs - logs.max()), float(logs.max())
+def doubled(renewals: Floats, rises: Floats, root: float) -> Floats:
+    """Twice as many terms of the renewal sequence of these `rises`, which falls about as exp(-root k)."""
+    known = len(renewals)
+    require("the tail of this law", _REMEDY, states=2 * known, memory=300 * known)
+    entering = product(rises, renewals, root, known, min(2 * known, known + len(rises) - 1))
+    return np.append(renewals, product(entering, renewals, root, 0, known))
 
 
-def product(first: Floats, second: Floats, tilt: float, start: int, stop: int) -> Floats:
-    """Entries `start` to `stop` - 1 of a convolution of positive numbers whose tail falls about as exp(-tilt k)."""
-    first, second = sorted((first[:stop], second[:stop]), key=len)
-    count = len(first) + len(second) - 1
-    values, noise = np.zeros(stop - start), np.full(stop - start, math.inf)
-    if not (first.any() and second.any()):
-        return values
-    if len(first) * len(values) > _DIRECT:
-        size, places = fast_length(max(count - start, stop)), np.arange(start, stop)
-        require("this convolution", _REMEDY, memory=100 * size)
-        for slope in (0.0, tilt):
-            (left, low), (right, high) = _tilted(first, slope), _tilted(second, slope)
-            found = np.fft.irfft(np.fft.rfft(left, size) * np.fft.rfft(right, size), size)[start:stop]
-            scales = np.exp(np.minimum(low + high - slope * places, 300))
-            rounding = 4 * EPS * math.sqrt((left @ left) * (right @ right)) * scales
-            values, noise = np.where(rounding < noise, found * scales, values), np.minimum(rounding, noise)
-    doubtful = noise > 1e-9 * np.maximum(values, NEGLIGIBLE)
-    values[values < 4 * noise] = 0.0
-    runs = np.flatnonzero(np.diff(doubtful, prepend=False, append=False)).reshape(-1, 2)
-    if len(runs) > 64:
-        runs = np.array([[runs[0, 0], runs[-1, 1]]])
-    padded, spare = np.concatenate((np.zeros(len(first)), second, np.zeros(max(stop - len(second), 0)))), _REPAIR
-    for low, high in (runs + start).tolist():
-        used = min(len(first), high)
-        if used * (high - low) <= spare or noise[low - start] == math.inf:
-            spare -= used * (high - low)
-            window = padded[len(first) + low - used + 1 : len(first) + high]
-            values[low - start : high - start] = np.convolve(window, first[:used], "valid")
-    return values
+class Renewal:
+    """Solves v[n] = inflow[n] + the sum of rises[k] v[n - k] by convolutions, where `rises` sum to less than 1."""
+
+    def __init__(self, rises: Floats) -> None:
+        steps = np.flatnonzero(rises)
+        self.unit = int(np.gcd.reduce(steps))
+        self.rises, self._renewals = rises[:: self.unit], np.ones(1)
+        steps, logs = steps // self.unit, np.log(rises[steps])
+        # Newton's method on a convex function, from the right of its root.
+        self.root = float((-logs / steps).min())
+        for _ in range(100):
+            terms = np.exp(logs + self.root * steps)
+            self.root -= (move := math.log(terms.sum()) * terms.sum() / float(terms @ steps))
+            if move * steps[-1] < 1e-3:
+                break
+
+    def advance(self, flow: Floats, count: int) -> None:
+        """Turn the first `count` of `flow` into values, and add what they send on to the rest; in place."""
+        for residue in np.unique(np.flatnonzero(flow[:count]) % self.unit).tolist():
+            lane, known = flow[residue :: self.unit], len(range(residue, count, self.unit))
+            while len(self._renewals) < known:
+                self._renewals = doubled(self._renewals, self.rises, self.root)
+            entering = np.trim_zeros(lane[:known], "b")
+            lane[:known] = product(entering, self._renewals, self.root, 0, known)
+            recent = lane[max(known - len(self.rises), 0) : known]
+            onward = min(len(self.rises) - 1, len(lane) - known)
+            lane[known : known + onward] += product(recent, self.rises, self.root, len(recent), len(recent) + onward)
 
 
 @dataclass(frozen=True)
@@ -164,13 +161,10 @@ class Walk:
     def peak(self, margin: int) -> Peak:
         """The law of the highest point, which is geometric for its last `margin` values or has all but vanished."""
         rises, missed = self._rises()
-        # The law is the renewal sequence of the rises, scaled. Each pass doubles the known part.
+        # The law is the renewal sequence of the rises, scaled.
         law, window = np.ones(1), max(self.highest, 2)
         while True:
-            known = len(law)
-            require("the tail of this law", _REMEDY, states=2 * known, memory=300 * known)
-            entering = product(rises, law, self.root, known, min(2 * known, known + self.highest))
-            law = np.append(law, product(entering, law, self.root, 0, known))
+            law = doubled(law, rises, self.root)
             if self.root * len(law) > 10 - math.log(NEGLIGIBLE):
                 return Peak(law / law.sum(), None, missed + 16 * EPS)
             if len(law) < 2 * window:
@@ -178,7 +172,9 @@ class Walk:
             # Tilted, each value is an average of those in the window before it. Once level, it stays so.
             level = law[-window:] * np.exp(self.root * np.arange(-window, 0))
             spread = float(np.ptp(level) / level.max())
-            if spread <= 2e-13 + EPS * len(law) / window:
+            # Far out, only the relative error matters.
+            unseen = min(1e-14 * math.exp(min(self.root * len(law), 100)), 1e-9)
+            if spread <= max(2e-13 + EPS * len(law) / window, unseen):
                 law = np.append(law, level.mean() * np.exp(-self.root * np.arange(margin)))
                 beyond = law[-1] / math.expm1(self.root)
                 total = law.sum() + beyond

@@ -1,6 +1,7 @@
 """Distributions of counts."""
 
 import math
+import threading
 from bisect import bisect_right
 from collections.abc import Callable
 from functools import cached_property
@@ -136,6 +137,7 @@ class GrowingCounts(Distribution):
         self._extend, self._moments = extend, moments
         self.error, self.error_kind, self.mass = float(error), error_kind, mass
         self._known = Counts(np.zeros(0), error, beyond=1.0)
+        self._lock = threading.Lock()
 
     def _spent(self) -> bool:
         """Whether all that lies beyond the known part is within the error."""
@@ -149,7 +151,9 @@ class GrowingCounts(Distribution):
 
     def _grow(self, count: float) -> None:
         head = np.maximum(self._extend(int(max(count, 2 * len(self._known.head), 64))), 0.0)
-        self._known = Counts(head, self.error, beyond=max(1 - math.fsum(head), 1 - self.mass))
+        known = Counts(head, self.error, beyond=max(1 - math.fsum(head), 1 - self.mass))
+        with self._lock:  # Another thread may have gone farther meanwhile.
+            self._known = max(known, self._known, key=lambda law: len(law.head))
 
     def pmf(self, k: Any) -> Any:
         """The chance of exactly `k`."""

@@ -124,7 +124,7 @@ class Stack:
     def __getitem__(self, index: int) -> Distribution:
         index = range(len(self))[index]
         if index not in self._members:
-            self._members[index] = self._member(index)
+            self._members.setdefault(index, self._member(index))
         return self._members[index]
 
     def __iter__(self) -> Iterator[Distribution]:

@@ -46,8 +46,7 @@ class Result:
         value = self._makers[name]()
         if isinstance(value, Distribution | Stack) and value.discrete and value.error > self.error:
             self.error, self.error_kind = value.error, value.error_kind
-        setattr(self, name, value)
-        return value
+        return vars(self).setdefault(name, value)
 
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *self.fields})

@@ -1,6 +1,7 @@
 """Finds the methods, and puts the right ones to work on a question."""
 
 import pkgutil
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -126,6 +127,7 @@ class _Attempts:
     def __init__(self, queue: Queue, ask: Ask) -> None:
         self.queue, self.ask = queue, ask
         self._outcomes: dict[Method, Solution | BulkqError] = {}
+        self.lock = threading.RLock()  # Fields share their working, so threads take turns at it.
 
     def _check(self, method: Method, error: float) -> None:
         tolerance = self.ask.duration_tol(self.queue) if has_oldest_timer(self.queue) else self.ask.count_tol
@@ -180,7 +182,8 @@ def answer(
 
     def make(name: str, options: list[Method]) -> Any:
         options = sorted(options, key=lambda option: option.place(queue, name))
-        return arrange(_first(options, partial(attempts.value, name)))
+        with attempts.lock:
+            return arrange(_first(options, partial(attempts.value, name)))
 
     makers, refusals = {}, {}
     for name in FIELDS[question]:

@@ -8,6 +8,7 @@ import numpy as np
 from bulkq import progress
 from bulkq.errors import LimitError
 from bulkq.limits import require
+from bulkq.model.queue import Queue
 from bulkq.numerics.anderson import fixed_point
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.banded import Elimination, LongRun
@@ -17,6 +18,15 @@ from bulkq.solvers.cycles.cycle import Cycle
 from bulkq.solvers.cycles.idle import Idle, Spell
 from bulkq.solvers.cycles.oldest import Oldest
 from bulkq.solvers.cycles.services import Services
+from bulkq.solvers.saturation import load_error, nearly_full
+
+
+def foresee(queue: Queue, rise: int) -> None:
+    """Refuse a chain that is too large, if one service can bring up to `rise` more than it takes."""
+    modes, seats = len(queue.arrivals.hidden), queue.rule.max
+    count = seats + 1 if queue.buffer is None else queue.buffer + 1
+    width = (min(seats + 1, count) + (rise if queue.buffer is None else min(rise, count))) * modes + 1
+    require("this chain", REMEDY, states=count * modes, memory=8 * count * modes * width)
 
 
 class Embedded:
@@ -32,7 +42,7 @@ class Embedded:
         rise = services.levels + (max(self.spell.starts.shape[2] - rule.max, 0) if self.spell else 0)
         self.below = (min(rule.max, count - 1) + 1) * modes
         self.width = self.below + (rise if buffer is None else min(rise, count)) * modes + 1
-        require("this chain", REMEDY, states=count * modes, memory=8 * count * modes * self.width)
+        foresee(self.queue, rise)
         band = np.zeros((count * modes, self.width))
         if self.spell:
             band[: self.low * modes] = self._idle_rows(self.spell)
@@ -66,11 +76,12 @@ class Embedded:
         self._place(band, seats, 0, row)
         if buffer is None:
             return
-        band.reshape(count, modes, -1)[seats + 1 :] = band[seats * modes : (seats + 1) * modes]
         # From these counts left waiting, the arrivals in a service can fill the buffer.
         first = max(buffer + 2 - services.levels, 1)
         lefts = np.arange(first, count - seats)
-        band[(first + seats) * modes :] = 0.0
+        plain, stride = band.reshape(count, modes, -1)[seats : first + seats], 10**7 // (modes * self.width) + 1
+        for level in range(1, len(plain), stride):  # In slices, so that Ctrl-C is heard.
+            plain[level : level + stride] = plain[0]
         if services.inflow.whole and len(lefts):
             size = buffer + 1 - first
             require("this buffer", REMEDY, memory=24 * len(lefts) * size * modes**2)
@@ -101,11 +112,16 @@ class Embedded:
         cycle = self._cycle(LongRun(values, 0.0), partial=True)
         if self.queue.buffer is not None:
             return cycle
+        return self._cycle(LongRun(values / self._total(cycle)[0], 0.0), partial=True)
+
+    def _total(self, cycle: Cycle) -> tuple[float, float]:
+        """The mass that the short services imply, as all who come are served; and how much that magnifies errors."""
         rate, seats = self.queue.arrivals.customer_rate, self.queue.rule.max
         short = cycle.served[:seats]
-        deficit = rate * (cycle.busy[:seats].sum() + cycle.idle.sum()) - short @ np.arange(seats)
-        total = short.sum() + deficit / (seats * (1 - self.queue.load))
-        return self._cycle(LongRun(values / total, 0.0), partial=True)
+        arrived = rate * (cycle.busy[:seats].sum() + cycle.idle.sum())
+        deficit, room = arrived - short @ np.arange(seats), seats * (1 - self.queue.load)
+        total = float(short.sum() + deficit / room)
+        return total, float((arrived + seats * short.sum()) / (room * total or 1.0))
 
     def follow_timer(self, tol: float, guess: Spell | None) -> float:
         """Find what is left of the "oldest" timer when services end, which feeds back on the chain. Gives the error."""
@@ -146,4 +162,13 @@ class Embedded:
     def whole(self, extra: float) -> Cycle:
         endless = self.queue.buffer is None
         ends = self.elimination.long_run(self.start, self.modes, self._period() if endless else 1)
-        return self._cycle(replace(ends, error=ends.error + self.rounding() + extra))
+        cycle = self._cycle(replace(ends, error=ends.error + self.rounding() + extra))
+        if nearly_full(self.queue):
+            total, factor = self._total(cycle)
+            error = load_error(self.queue) + abs(factor) * (self.services.error + self.elimination.error) + extra
+            if abs(total - 1) < 1e-3:
+                ends = ends.balanced(total - 1, error, self.width // self.modes)
+                # The old estimate stands if it is the smaller, and the balance bears it out.
+                if not abs(total - 1) <= cycle.starts.error < ends.error:
+                    return self._cycle(ends)
+        return cycle

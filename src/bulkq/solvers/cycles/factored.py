@@ -14,8 +14,10 @@ from bulkq.model.laws import Deterministic
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats
 from bulkq.numerics.banded import LongRun
-from bulkq.numerics.ladder import Walk, product
+from bulkq.numerics.convolution import product
+from bulkq.numerics.ladder import Walk
 from bulkq.solvers.cycles.services import arrivals_in
+from bulkq.solvers.saturation import load_error
 
 
 def _arrivals(queue: Queue) -> Floats:
@@ -48,8 +50,7 @@ def start_law(queue: Queue) -> LongRun:
     count = len(peak.pmf) + (len(walk.pmf) - 1 if peak.decay is None else 0)
     values = np.zeros(count * unit)
     values[::unit] = product(peak.pmf, walk.pmf, walk.root, 0, count)
-    # The load is rounded, and the tail magnifies that.
-    error = rounding + peak.error + 2 * EPS * seats / gap
+    error = rounding + peak.error + load_error(queue)
     if peak.decay is None:
         return _shifted(values, fewest, error)
     # Readers of a tail count on its being geometric for a batch or two before the end.

@@ -8,7 +8,7 @@ import numpy as np
 
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.convolution import fast_length
-from bulkq.numerics.rising import Ticks, at_level
+from bulkq.numerics.rising import Ticks
 from bulkq.solvers.cycles.inflow import Inflow
 
 
@@ -48,8 +48,12 @@ class Growth:
             moved = self.ticks.blend(states.reshape(-1, modes, width), weights.repeat(states.shape[1], axis=0)[:, None])
             return moved.reshape(rows.shape)
         # All sizes grow alike, so the growth from 0 and a convolution do.
-        starts = (at_level(modes, width, 0)).astype(weights.dtype)
-        gains = self.ticks.blend(starts, weights[None], 2 if self._most < math.inf else None)
+        gains = self.inflow.gains(weights, width)
+        if len(held := np.flatnonzero(states.any(axis=(0, 1, 2)))) == 1:  # From one size, a shift does.
+            moved, size = np.zeros(states.shape, gains.dtype), held[0]
+            grown = states[..., size] @ gains.transpose(1, 0, 2, 3).reshape(len(rows), modes, -1)
+            moved[..., size:] = grown.reshape(states.shape)[..., : width - size]
+            return moved.reshape(rows.shape)
         forward, back = (np.fft.fft, np.fft.ifft) if np.iscomplexobj(rows) else (np.fft.rfft, np.fft.irfft)
         length = fast_length(2 * width)
         left, right = forward(states, length), forward(gains, length)

@@ -8,7 +8,7 @@ import numpy as np
 from bulkq.errors import UnsupportedError
 from bulkq.limits import require
 from bulkq.model.checks import reachable
-from bulkq.numerics.arrays import Floats, Ints, tail_sums
+from bulkq.numerics.arrays import Floats, tail_sums
 from bulkq.numerics.rising import REMEDY, poisson_reach
 from bulkq.solvers.cycles.inflow import Inflow
 
@@ -37,7 +37,7 @@ class Idle:
             "this batching min",
             REMEDY,
             memory=48 * count * self.modes * top,
-            operations=2 * count**2 * self.modes * top,
+            operations=2 * count**2 * self.modes * (top - self.levels + len(inflow.sizes)),
         )
         rates = np.zeros((count, self.modes, top))
         np.add.at(rates, (source * self.levels + before, target, after), chances * inflow.speed)
@@ -47,10 +47,35 @@ class Idle:
         self.exits = rates
         self.empty = np.arange(self.modes) * self.levels
 
-    def _time_in(self, states: Ints) -> Floats:
-        """The time spent in each of these states before leaving them, with no timeout."""
-        leaving = self.inner.sum(axis=1) + self.exits.sum(axis=(1, 2))
-        return np.maximum(np.linalg.inv(np.diag(leaving[states]) - self.inner[np.ix_(states, states)]), 0.0)
+    def _time_at(self, level: int) -> Floats:
+        """The time spent in each phase of this level before leaving it, with no timeout."""
+        states = slice(level, None, self.levels)
+        leaving = self.inner[states].sum(axis=1) + self.exits[states].sum(axis=(1, 2))
+        return np.maximum(np.linalg.inv(np.diag(leaving) - self.inner[states, states]), 0.0)
+
+    def _untimed(self) -> Floats:
+        """The time spent in each idle state, with no timeout. The count only rises, so each level needs those above."""
+        time = np.zeros((self.count, self.count))
+        for level in range(self.levels - 1, -1, -1):
+            states = self.empty + level
+            rates = self.inner[states]
+            rates[:, states] = 0.0
+            onward = np.flatnonzero(rates.any(axis=0))
+            rows = rates[:, onward] @ time[onward]
+            rows[:, states] = np.eye(self.modes)
+            time[states] = self._time_at(level) @ rows
+        return time
+
+    def _left_by(self, time: Floats) -> Floats:
+        """The starts that arrivals bring about, in these times."""
+        starts, near = np.zeros(self.exits.shape), np.flatnonzero(self.exits.any(axis=(1, 2)))
+        exits = self.exits[near, :, self.levels :]
+        stride = int(1e9 / (exits.size + 1)) + 1  # So that Ctrl-C is heard.
+        for first in range(0, self.count, stride):
+            starts[first : first + stride, :, self.levels :] = np.tensordot(
+                time[first : first + stride, near], exits, 1
+            )
+        return starts
 
     @cached_property
     def can_jam(self) -> bool:
@@ -68,7 +93,7 @@ class Idle:
     @cached_property
     def _from_empty(self) -> tuple[Floats, Floats]:
         """The time with nobody waiting, and the state in which the timer then starts."""
-        time = self._time_in(self.empty)
+        time = self._time_at(0)
         entered = time @ self.inner[self.empty]
         entered[:, self.empty] = 0.0
         return time, entered
@@ -91,10 +116,22 @@ class Idle:
         dwell[:, :-1] = tail_sums(ends.T)[1:].T / ticks.speed
         dwell[:, -1] = times @ masses - dwell.sum(axis=1)
         ends[:, 0] += 1 - masses.sum(axis=0)
-        states = np.eye(self.count).reshape(self.count, self.modes, self.levels)
-        width = 2 if self.modes == len(self.inflow.sizes) == 1 else None
-        both = ticks.blend(states, np.maximum(np.stack((ends, dwell), axis=1), 0.0), width)
+        both = self._moved(np.maximum(np.stack((ends, dwell), axis=1), 0.0))
         return both[:, 0], both[:, 1].reshape(self.count, self.count)
+
+    def _moved(self, weights: Floats) -> Floats:
+        """Each idle state after the mixtures of ticks in `weights[state, row]`, as `[state, row, phase, level]`."""
+        modes, levels, inflow = self.modes, self.levels, self.inflow
+        if inflow.idle is not inflow.free:
+            return inflow.idle.blend(np.eye(self.count).reshape(self.count, modes, levels), weights)
+        # With room for all, every level moves as level 0 does.
+        shared, moved = len(weights) == 1, np.zeros((modes, levels, 2, modes, levels))
+        for phase in range(modes):
+            own = weights[0] if shared else weights[phase * levels : (phase + 1) * levels].reshape(2 * levels, -1)
+            gains = inflow.gains(own, levels, slice(phase, phase + 1)).reshape(-1, 2, modes, levels)
+            for level in range(levels):
+                moved[phase, level, :, :, level:] = gains[0 if shared else level, :, :, : levels - level]
+        return moved.reshape(self.count, 2, modes, levels)
 
     @cached_property
     def _fresh(self) -> tuple[Floats, Floats]:
@@ -109,12 +146,12 @@ class Idle:
                 "good: raise buffer or lower batching min"
             )
         if self.rule.timeout is None:
-            time = self._time_in(np.arange(self.count))
-            return Spell(np.tensordot(time, self.exits, 1), time)
+            time = self._untimed()
+            return Spell(self._left_by(time), time)
         expired, time = (part.copy() for part in (self._fresh if left is None else self._timed(*left)))
         waited, entered = self._from_empty
         expired[self.empty], time[self.empty] = (np.tensordot(entered, part, 1) for part in self._fresh)
         time[np.ix_(self.empty, self.empty)] += waited
-        starts = np.tensordot(time, self.exits, 1)
+        starts = self._left_by(time)
         starts[:, :, : self.levels] += expired
         return Spell(starts, time)

@@ -2,15 +2,18 @@
 
 import math
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 
+from bulkq import progress
 from bulkq.limits import require
 from bulkq.model.arrivals import Bernoulli
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats, Ints, tail_sums
 from bulkq.numerics.chain import ENDLESS
-from bulkq.numerics.rising import REMEDY, Ticks
+from bulkq.numerics.convolution import convolve
+from bulkq.numerics.rising import REMEDY, Ticks, at_level
 
 
 class Inflow:
@@ -24,7 +27,7 @@ class Inflow:
         self.queue, self.modes = queue, len(arrivals.hidden)
         self.slot = arrivals.slot if isinstance(arrivals, Bernoulli) else None
         pmfs = [sizes.lumped(largest) for _, sizes in arrivals.streams]
-        self.sizes: Ints = np.unique(np.concatenate([np.flatnonzero(pmf[1:]) + 1 for pmf in pmfs]))
+        self.sizes: Ints = np.flatnonzero(np.bincount(np.concatenate([np.flatnonzero(pmf[1:]) + 1 for pmf in pmfs])))
         quiet, bring = arrivals.hidden.copy(), np.zeros((len(self.sizes), self.modes, self.modes))
         # The rate, by phase, of the customers whom the lumping leaves out.
         self.shortfall = np.zeros(self.modes)
@@ -33,7 +36,7 @@ class Inflow:
             quiet += pmf[0] * rates
             bring[np.searchsorted(self.sizes, held)] += pmf[held, None, None] * rates
             if largest < sizes.largest:
-                self.shortfall += rates.sum(axis=1) * max(sizes.mean - float(pmf[held] @ held), 0.0)
+                self.shortfall += rates.sum(axis=1) * sizes.excess(int(largest))
         np.fill_diagonal(quiet, 0.0)
         leaving = quiet.sum(axis=1) + bring.sum(axis=(0, 2))
         # With several phases a spare share of ticks keeps the phases from cycling in step with the clock.
@@ -41,6 +44,47 @@ class Inflow:
         self.quiet = quiet / self.speed + np.diag(np.maximum(1 - leaving / self.speed, 0.0))
         self.bring = bring / self.speed
         self.whole = queue.admission == "whole" and self.sizes[-1] > 1
+        self._powers: dict[int, Floats] = {}
+
+    def gains(self, weights: np.ndarray, width: int, before: slice = slice(None)) -> np.ndarray:
+        """With room for all, those who come in mixtures of ticks, as `[phase before, row of weights, phase, count]`.
+
+        Counts from `width` on are dropped. The weights may be spectra, and `before` picks some phases.
+        """
+        count, starts = weights.shape[1], at_level(self.modes, width, 0)
+        if self.modes == len(self.sizes) == 1 and not self.quiet.any():  # Every tick brings the same.
+            require("following arrivals", REMEDY, memory=2 * weights.itemsize * len(weights) * width)
+            rows = np.zeros((len(weights), width), weights.dtype)
+            reached = rows[:, :: self.sizes[0]][:, :count]
+            reached[:] = weights[:, : reached.shape[1]]
+            return rows[None, :, None]
+        if self.modes == 1 and len(self.sizes) > 500 and len(weights) <= 8 and not np.iscomplexobj(weights):
+            return np.array([self._compounded(row, width) for row in weights])[None, :, None]
+        if len(weights) < 16 or count * max(starts.size, 1000) > 1e7:
+            narrow = self.modes == len(self.sizes) == 1
+            held = 60 * int(self.sizes[0]) * math.sqrt(count * self.quiet[0, 0]) + 2 if narrow else None
+            return self.free.blend(starts[before].astype(weights.dtype), weights[None], held)
+        # Many rows share one table of the state after each number of ticks, which is kept for the next call.
+        table = self._powers.get(width, starts[None])
+        if len(table) < count:
+            later = accumulate(range(count - len(table)), lambda state, _: self.free.step(state), initial=table[-1])
+            self._powers[width] = table = np.concatenate((table[:-1], list(later)))
+        require("following arrivals", REMEDY, memory=2 * weights.itemsize * len(weights) * starts.size)
+        table = table[:count, before].reshape(count, -1)
+        stride = int(1e9 / table.size) + 1
+        rows = np.concatenate([weights[first : first + stride] @ table for first in range(0, len(weights), stride)])
+        return rows.reshape(len(weights), -1, self.modes, width).transpose(1, 0, 2, 3)
+
+    def _compounded(self, weights: Floats, width: int) -> Floats:
+        """One row of `gains` by Horner's rule, where batches have so many sizes that convolutions are quicker."""
+        step, total = np.bincount(np.append(0, self.sizes), np.append(self.quiet, self.bring)), np.zeros(width)
+        weights = np.trim_zeros(weights, "b")
+        require("following arrivals", REMEDY, operations=3e3 * len(weights) * width, memory=200 * width)
+        for done, weight in enumerate(weights[::-1]):
+            total = convolve(total, step[:width])[:width]
+            total[0] += weight
+            progress.report("following arrivals", done / len(weights))
+        return total
 
     def _ticks(self, *groups: tuple[Floats, Ints | int, Ints | int, Ints | int]) -> Ticks:
         """From groups of runs, each given as matrices of chances, and their low levels, high levels and shifts."""

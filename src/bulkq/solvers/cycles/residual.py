@@ -8,7 +8,7 @@ import numpy as np
 
 from bulkq import progress
 from bulkq.limits import require
-from bulkq.numerics.arrays import Floats
+from bulkq.numerics.arrays import Floats, tail_sums
 from bulkq.numerics.convolution import by_fft
 from bulkq.numerics.curves import NODES, WEIGHTS, Curve, fit, merged
 from bulkq.numerics.response import Response
@@ -63,7 +63,13 @@ class Residual:
         span, start = min(span, feed.end), min(start, feed.end)
         # The time left runs backwards, so that the state is the sum over all the ages of a service.
         response = Response(self.ticks, state, feed.mirrored(), inject=inject)
-        if self.services.queue.buffer is None and self._direct_cost(feed, inject) < response.cost(start):
+        endless, phases = self.services.queue.buffer is None, laws[0].phase_type
+        if len(laws) == 1 and phases is not None and len(phases[0]) == 1:
+            # An exponential service forgets its age, so those who wait for it leave in step with its sf.
+            spent = self.services.full(self.starts, 1, self.services.dwell)[:, :, :levels]
+            found = self.view(np.pad(spent, ((0, 0), (0, 0), (0, levels - spent.shape[2]))))
+            pending = survival(laws, span, self.tol / max(found.sum(), 1.0)).mapped(lambda rows: rows * found)
+        elif endless and self._direct_cost(feed, inject) < response.cost(start):
             pending = fit(lambda times: self._direct(feed, inject, times), np.array([0.0, span]), self.tol, feed.breaks)
         else:
             if span < start:
@@ -95,24 +101,37 @@ class Residual:
         if inflow.modes > 1 or len(feed.breaks) > 100:
             return math.inf
         width = 2 if len(inflow.sizes) == 1 else min(self.services.levels, inject.shape[2])
-        each = 1000 * ticks + 300 * inject.shape[2] + ticks * self.ticks.cost(width) + 2e6
+        each = (0 if feed.stepped else 1000) * ticks + 300 * inject.shape[2] + ticks * self.ticks.cost(width) + 2e6
         return _POINTS * len(inject) * each
 
     def _direct(self, feed: Curve, inject: Floats, times: Floats) -> Floats:
         """With room for all, arrivals do not depend on the queue, so a convolution replaces the stepping."""
         require("this distribution", REMEDY, operations=self._direct_cost(feed, inject))
-        speed, rows = self.ticks.speed, []
+        levels, rows = inject.shape[2], []
+        inject = inject[:, :, : max(np.count_nonzero(tail_sums(inject.sum(axis=(0, 1))) > 1e-16 * inject.sum()), 1)]
         for time in times.tolist():
-            length = max(feed.end - time, 0.0)
+            weights = self._weights(feed, time)
+            arrived = self.services.from_empty(weights)[: len(inject), 0, :, :levels]
+            arrived = arrived[:, :, : weights.shape[1] * int(self.services.inflow.sizes[-1])]
+            spent = by_fft(inject[: len(arrived)], arrived, levels).sum(axis=0)
+            rows.append(self.view(np.pad(spent, ((0, 0), (0, levels - spent.shape[1])))[None])[0])
+            progress.report("following waits")
+        return np.array(rows)
+
+    def _weights(self, feed: Curve, time: float) -> Floats:
+        """For each part, the time spent after 0, 1, ... ticks by services that have more than `time` left."""
+        speed, length = self.ticks.speed, max(feed.end - time, 0.0)
+        if feed.stepped:  # The time spent after k ticks follows from the chance of more than k.
+            later = feed.breaks > time
+            nodes, masses = feed.breaks[later] - time, -feed.jumps[later] / speed
+        else:
             ages = merged(
-                (np.arange(math.sqrt(speed * length)) ** 2) / speed, [length], np.maximum(feed.breaks - time, 0)
+                np.arange(math.sqrt(speed * length)) ** 2 / speed, [length], np.maximum(feed.breaks - time, 0)
             )
             widths = np.diff(ages)[:, None]
             nodes = (ages[:-1, None] + widths * NODES).ravel()
             masses = feed(nodes + time) * (widths * WEIGHTS).reshape(-1, 1)
-            parts, count = np.tile(np.arange(feed.parts), len(nodes)), poisson_reach(speed * length, 1e-16)
-            weights = self.ticks.counted(nodes.repeat(feed.parts), masses.ravel(), parts, count, 1e-18 * length)
-            arrived = self.services.from_empty(weights)[: len(inject), 0]
-            rows.append(self.view(by_fft(inject[: len(arrived)], arrived, inject.shape[2]).sum(axis=0)[None])[0])
-            progress.report("following waits")
-        return np.array(rows)
+        parts, count = np.tile(np.arange(feed.parts), len(nodes)), poisson_reach(speed * length, 1e-16)
+        cut = 1e-18 * (np.abs(masses).max(initial=0) if feed.stepped else length)
+        weights = self.ticks.counted(nodes.repeat(feed.parts), masses.ravel(), parts, count, cut)
+        return tail_sums(weights.T)[1:].T if feed.stepped else weights

@@ -12,7 +12,7 @@ from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats, tail_sums
 from bulkq.numerics.convolution import convolve
 from bulkq.numerics.rising import REMEDY, at_level, poisson_reach
 from bulkq.solvers.cycles.inflow import Inflow
-from bulkq.solvers.cycles.weights import points
+from bulkq.solvers.cycles.weights import points, tick_laws
 
 _DEPTH = 46.0  # What is cut off is below exp(-_DEPTH) of the rest, even where the queue's own tail magnifies it.
 _FARTHEST = 1e7  # Customers or ticks in one service, beyond which a tail is not even looked at.
@@ -119,15 +119,12 @@ class Services:
         self.saturated = count < reach.ticks
         if self.saturated:
             time = min(time, (count if inflow.slot else poisson_reach(count, 1e-40)) / inflow.speed)
-        clouds = [points(law, time, inflow.speed) for law in self.laws]
-        rows = np.repeat(np.arange(len(clouds)), [len(times) for times, _ in clouds])
         length = poisson_reach(time * inflow.speed, 1e-40) if self.saturated else count
-        times, masses = (np.concatenate(column) for column in zip(*clouds, strict=True))
-        ends = self.ticks.counted(times, masses, rows, length)
+        ends, later = tick_laws(self.laws, self.ticks, time, length)
         if self.saturated:
-            ends[:, count - 1] = ends[:, count - 1 :].sum(axis=1) + [float(law.sf(time)) for law in self.laws]
+            ends[:, count - 1] = ends[:, count - 1 :].sum(axis=1) + later
         totals = ends[:, :count].sum(axis=1, keepdims=True)
-        self._weights = [ends[:, :count] / totals]
+        self._weights = {0: ends[:, :count] / totals}
         self.ends, self.dwell = self.from_empty(np.concatenate((self.weights(0), self.weights(1)))).reshape(
             2, len(self.laws), inflow.modes, inflow.modes, -1
         )
@@ -138,14 +135,13 @@ class Services:
 
     def weights(self, order: int) -> Floats:
         """In units of time from order 1 on."""
-        while len(self._weights) <= order:
-            depth, speed = len(self._weights), self.inflow.speed
-            deeper = np.zeros_like(self._weights[-1])
-            deeper[:, :-1] = tail_sums(self._weights[-1].T)[1:].T / speed
+        if order not in self._weights:
+            deeper = np.zeros_like(self._weights[0])
+            deeper[:, :-1] = tail_sums(self.weights(order - 1).T)[1:].T / self.inflow.speed
             if self.saturated:
-                totals = [self._binomial_moment(law, depth) for law in self.laws]
+                totals = [self._binomial_moment(law, order) for law in self.laws]
                 deeper[:, -1] = np.maximum(totals - deeper.sum(axis=1), 0.0)
-            self._weights.append(deeper)
+            self._weights[order] = deeper
         return self._weights[order]
 
     def _binomial_moment(self, law: Law, order: int) -> float:
@@ -155,8 +151,9 @@ class Services:
     def from_empty(self, weights: Floats) -> Floats:
         """`[row of weights, phase before, phase after, number waiting]`."""
         inflow = self.inflow
-        starts = at_level(inflow.modes, self.levels, 0)
-        steady = inflow.modes == 1 and len(inflow.sizes) == 1
+        if self.cap is None or (self.levels <= self.cap and not self.saturated):
+            return inflow.gains(weights, self.levels).transpose(1, 0, 2, 3)
+        starts, steady = at_level(inflow.modes, self.levels, 0), inflow.modes == len(inflow.sizes) == 1
         width = 60 * int(inflow.sizes[0]) * math.sqrt(weights.shape[1] * inflow.quiet[0, 0]) + 2 if steady else None
         return self.ticks.blend(starts, weights[None], width).transpose(1, 0, 2, 3)
 

@@ -1,6 +1,7 @@
 """Chooses how much of the embedded chain to solve."""
 
 import math
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from bulkq.limits import require
 from bulkq.model.queue import Queue
 from bulkq.numerics.banded import LongRun
 from bulkq.solvers.cycles.cycle import Cycle
-from bulkq.solvers.cycles.embedded import Embedded
+from bulkq.solvers.cycles.embedded import Embedded, foresee
 from bulkq.solvers.cycles.idle import Idle, Spell
 from bulkq.solvers.cycles.services import Extent, Services, extent
 
@@ -20,6 +21,7 @@ class Solver:
     def __init__(self, queue: Queue, tol: float, ends: LongRun | None = None) -> None:
         self.queue, self.tol, self.reach = queue, tol, extent(queue, queue.laws)
         self._spell: Spell | None = None
+        self._lock = threading.Lock()
         sizes = queue.arrivals.sizes
         self._usual = queue.rule.max + math.ceil(min(sizes.reach(1e-3), 1e6))
         long = queue.buffer is None and self.reach.levels > 2e4 + 100 * self._usual
@@ -38,6 +40,7 @@ class Solver:
             self.cycle = chain.whole(extra)
 
     def _chain(self, reach: Extent, lump: int | None = None) -> tuple[Embedded, float]:
+        foresee(self.queue, reach.levels if lump is None else min(reach.levels, lump + 1))
         chain, rule = Embedded(Services(self.queue, reach, lump)), self.queue.rule
         error = chain.follow_timer(self.tol, self._spell) if rule.timeout and rule.timer == "oldest" else 0.0
         self._spell = chain.spell
@@ -62,6 +65,7 @@ class Solver:
 
     def covering(self, levels: int) -> Cycle:
         """The cycle, known at least this far out."""
-        if self.cycle.partial and levels > (known := self.cycle.complete or 0):
-            self.cycle = self._head(max(levels, 2 * known))
-        return self.cycle
+        with self._lock:
+            if self.cycle.partial and levels > (known := self.cycle.complete or 0):
+                self.cycle = self._head(max(levels, 2 * known))
+            return self.cycle

@@ -143,9 +143,10 @@ class Waits:
 
     def sojourn(self, time: float) -> Window:
         tails = self.tails(time, sizes=True)
-        if self._sojourn is None or self._sojourn[0] is not tails:
-            self._sojourn = tails, sojourn(tails, self.queue.laws, self.tol)
-        return self._sojourn[1]
+        known = self._sojourn  # Read once, since another thread may replace it.
+        if known is None or known[0] is not tails:
+            self._sojourn = known = tails, sojourn(tails, self.queue.laws, self.tol)
+        return known[1]
 
     def _settled(self, sizes: bool) -> Tails:
         """With all that short groups add."""

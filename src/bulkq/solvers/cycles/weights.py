@@ -10,7 +10,7 @@ from bulkq.model.laws import Law
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.curves import Curve, fit, merged
 from bulkq.numerics.response import doubling
-from bulkq.numerics.rising import REMEDY
+from bulkq.numerics.rising import REMEDY, Ticks
 
 _ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 
@@ -55,8 +55,44 @@ def points(law: Law, end: float, speed: float = 0.0) -> tuple[Floats, Floats]:
     return times[masses > 0], masses[masses > 0]
 
 
+def _phased(alpha: Floats, generator: Floats, count: int) -> tuple[Floats, float]:
+    """The chances of 0, 1, ... ticks of rate 1 in a phase-type time, and of `count` or more."""
+    require("counting arrivals", REMEDY, memory=32 * count * len(alpha))
+    # Squaring doubles the rounding error each time, so the matrix is held in extended precision.
+    rates = np.eye(len(alpha), dtype=np.longdouble) - generator
+    step = np.linalg.inv(rates.astype(float)).astype(np.longdouble)
+    step = np.maximum(step + step @ (np.eye(len(alpha)) - rates @ step), 0)
+    exits, rows = (step @ np.maximum(-generator.sum(axis=1), 0)).astype(float), alpha[None]
+    while len(rows) <= count:
+        rows, step = np.vstack((rows, rows[: count + 1 - len(rows)] @ step.astype(float))), step @ step
+        rows[rows < 1e-150], step[step < 1e-150] = 0.0, 0.0
+    return rows[:count] @ exits, float(rows[count].sum())
+
+
+def tick_laws(laws: list[Law], ticks: Ticks, end: float, count: int) -> tuple[Floats, Floats]:
+    """For each law, the chances of 0, 1, ... ticks below `count`; and what they lack, if cut at the time `end`."""
+    require("counting arrivals", REMEDY, memory=8 * len(laws) * count)
+    chances, later, clouds = np.zeros((len(laws), count)), np.zeros(len(laws)), {}
+    for row, law in enumerate(laws):
+        if law.phase_type is not None and len(law.phase_type[0]) <= 50:
+            alpha, generator = law.phase_type
+            chances[row], later[row] = _phased(alpha, generator.astype(np.longdouble) / ticks.speed, count)
+        else:
+            clouds[row], later[row] = points(law, end, ticks.speed), float(law.sf(end))
+    if clouds:
+        rows = np.repeat(list(clouds), [len(times) for times, _ in clouds.values()])
+        times, masses = (np.concatenate(column) for column in zip(*clouds.values(), strict=True))
+        counted = ticks.counted(times, masses, rows, count)
+        chances[: len(counted)] += counted
+    return chances, later
+
+
 def survival(laws: list[Law], end: float, tol: float) -> Curve:
     """The sf of each law, from 0 to `end`. It is within `tol`, and so is its integral in units of the mean."""
+    if len(laws) > 1 and all(law.support[0] == law.support[1] for law in laws):
+        times = np.array([law.mean for law in laws])
+        hints = merged([0.0], times)
+        return Curve.stairs(hints, times > hints[:, None] * (1 + 1e-11))
     hints = merged(
         [0.0], *(np.nan_to_num(law.support, posinf=0.0) if law.atoms is None else law.atoms[0] for law in laws)
     )

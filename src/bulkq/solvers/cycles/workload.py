@@ -92,9 +92,10 @@ class Workload:
 
     def sojourn(self, time: float) -> Window:
         tails = self.tails(time)
-        if self._sojourn is None or self._sojourn[0] is not tails:
-            self._sojourn = tails, sojourn(tails, [self.law], self.tol)
-        return self._sojourn[1]
+        known = self._sojourn  # Read once, since another thread may replace it.
+        if known is None or known[0] is not tails:
+            self._sojourn = known = tails, sojourn(tails, [self.law], self.tol)
+        return known[1]
 
     def moment(self, order: int, *, served: bool = False) -> float:
         """By Takács's recursion, written as a quotient of series. With `served`, the customer's own service counts."""

@@ -16,6 +16,7 @@ from bulkq.model.sizes import ScipySizes, Sizes
 from bulkq.numerics.age_rules import blocks, whole_rule
 from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats, Ints, tail_sums
 from bulkq.numerics.compound import compound, compound_head, sensitivity
+from bulkq.numerics.convolution import summed
 from bulkq.numerics.thinning import CUT, binomials, thinned
 from bulkq.results.counts import Counts, GrowingCounts
 from bulkq.solvers.infinite.ages import Cohorts, Past, Probes
@@ -57,7 +58,7 @@ def convolved(first: Counts, second: Counts) -> Counts:
     require(
         "the law of the number present", "use fewer customers", operations=len(first.head) * float(len(second.head))
     )
-    head = np.convolve(first.head, second.head)
+    head = summed(first.head, second.head)
     low, high = np.flatnonzero(head > 1e-130)[[0, -1]]
     error, start = first.error + second.error + 2 * EPS, first.start + second.start + low
     head = head[low : high + 1]
@@ -85,7 +86,7 @@ def growing_law(
         clumps, larger, share, slack = head(count)
         values, error = compound_head(clumps, larger)
         error += slack + extra.error + share * (sensitivity(clumps, float(values.max())) + larger)
-        return np.append(np.zeros(extra.start), np.convolve(values, extra.head))[: count + extra.start], error
+        return np.append(np.zeros(extra.start), summed(values, extra.head))[: count + extra.start], error
 
     def extend(count: int) -> Floats:
         values, error = solve(max(count - extra.start, first))

@@ -1,14 +1,34 @@
 """The stationary law of a queue's Markov chain, and the time averages that follow from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bulkq.numerics.arrays import Floats
+from bulkq.numerics.arrays import NEGLIGIBLE, Floats
 from bulkq.numerics.banded import Elimination, LongRun
 from bulkq.numerics.chain import Mass
 from bulkq.results.counts import Counts
 from bulkq.solvers.markov.system import System
+from bulkq.solvers.saturation import load_error, nearly_full
+
+
+def _uncut(system: System) -> System:
+    """The same with the whole of a wide but light batch law, on which far tails depend, if that is affordable."""
+    queue = system.queue
+    if type(system) is not System or len(system.streams) > 1:
+        return system
+    sizes, held = queue.arrivals.sizes, len(system.streams[0].pmf)
+    if held <= 5000 or not held <= (reach := sizes.reach(NEGLIGIBLE)) < 100 * sizes.reach(1e-22):
+        return system
+    if queue.buffer is not None:
+        room = queue.buffer + queue.servers * queue.rule.max
+        affordable = room < held or min(reach, room) * room * system.phases**2 < 1e8
+    else:  # With one phase the tail is left to convolutions.
+        affordable = reach * max(queue.servers, 20) < 1e7 if system.phases == 1 else reach * system.phases < 5e4
+    if affordable:
+        system = System(queue, exact=True)
+        system.streams = [replace(cut, shortfall=sizes.excess(len(cut.pmf) - 1)) for cut in system.streams]
+    return system
 
 
 @dataclass(frozen=True)
@@ -24,11 +44,17 @@ class Stationary:
     @classmethod
     def of(cls, system: System, present: int = 0) -> "Stationary":
         """For constant rates, and a start with so many `present`, fewer than a full batch."""
+        system = _uncut(system)
         chain, first = system.chain().carrying, system.start({present: 1.0})
         start = first.window(0, first.end)[: chain.phases].T.ravel()
         # A timetable can lock, and a small buffer jam, in several ways. Very rare fresh starts give each its share.
         leak = 0.0 if chain.endless else 1e-130 * (1.0 if chain.tick else chain.speed)
         law = Elimination.of(chain, leak, levels=1).long_run(start, chain.phases, chain.period, 2 * system.edge)
+        if nearly_full(queue := system.queue) and not queue.batches:
+            idle = law.average(np.maximum(queue.servers - system.serving(0, system.edge + 1), 0).T) / queue.servers
+            reach = system.edge + max(len(stream.pmf) for stream in system.streams)
+            if abs(excess := idle / (1 - queue.load) - 1) < 1e-3:
+                law = law.balanced(excess, load_error(queue), reach)
         return cls(system, law, law, not chain.endless, "estimate" if chain.endless else "bound")
 
     def _counts(self, head: Floats) -> Counts:

@@ -15,6 +15,7 @@ from bulkq.errors import UnsupportedError
 from bulkq.limits import require
 from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats, Ints
 from bulkq.numerics.banded import LongRun
+from bulkq.numerics.convolution import convolve
 from bulkq.results.counts import Counts
 from bulkq.solvers.markov.crews import REMEDY, Slots, held
 from bulkq.solvers.markov.slotted import Slotted
@@ -186,7 +187,7 @@ class Marks:
             require("the wait", REMEDY, operations=cost * len(entered))
             progress.report("following a customer")
         table = np.array(entered)
-        parts = [np.convolve(table[:, i], law.spelled(_TAIL)) for i, law in enumerate(laws)] if service else table.T
+        parts = [convolve(table[:, i], law.spelled(_TAIL)) for i, law in enumerate(laws)] if service else table.T
         pmf = np.zeros(max(map(len, parts)))
         for part in parts:
             pmf[: len(part)] += part

@@ -7,6 +7,7 @@ import numpy as np
 from bulkq.limits import require
 from bulkq.numerics.arrays import Floats, tail_sums
 from bulkq.numerics.chain import Mass
+from bulkq.numerics.convolution import convolve
 from bulkq.solvers.markov.system import System
 
 
@@ -27,7 +28,7 @@ def _reaching(pmf: Floats, first: bool) -> Floats:
     return tail_sums(np.append(pmf, 0.0))[1 : 2 if first else max(len(pmf), 2)]
 
 
-def _behind(found: Floats, pmf: Floats, room: float, whole: bool, first: bool) -> Floats:
+def _behind(found: Floats, pmf: Floats, room: float, whole: bool, first: bool, tilt: float) -> Floats:
     """The places taken behind a line whose length has the law `found`, when the shortest leaves `room`."""
     reaching = _reaching(pmf, first)
     places, roomy = np.zeros(len(found) + len(reaching)), len(found)
@@ -37,19 +38,23 @@ def _behind(found: Floats, pmf: Floats, room: float, whole: bool, first: bool) -
             fitting = _reaching(pmf[: int(room - length) + 1], first)
             places[length + 1 : length + 1 + len(fitting)] += found[length] * fitting
     if roomy:
-        places[1 : roomy + len(reaching)] += np.convolve(found[:roomy], reaching)
+        places[1 : roomy + len(reaching)] += convolve(found[:roomy], reaching, tilt)
     places[int(np.clip(room + 1, 0, len(places))) :] = 0.0
     return places
 
 
-def places(system: System, law: Mass, first: bool) -> Places:
-    """The places of all admitted customers, or of the `first` of each batch, when time is spent by `law`."""
+def places(system: System, law: Mass, first: bool, tilt: float = 0.0) -> Places:
+    """The places of all admitted customers, or of the `first` of each batch, when time is spent by `law`.
+
+    A tail that falls like exp(-`tilt` * level) keeps its digits.
+    """
     queue, station = system.queue, system.station
     serving, width = station.serving(), law.values.shape[1]
     caps = serving[-1] + (np.inf if queue.buffer is None else queue.buffer)
     longest = 1 if first else max(len(stream.pmf) for stream in system.streams)
     size = station.phases * (width + longest)
-    require("placing batches this large", "try simulate()", states=size, operations=size * min(width, longest) / 2)
+    fitting = size * min(width, longest) / 2 if queue.admission == "whole" and queue.buffer is not None else 0
+    require("placing batches this large", "try simulate()", states=size, operations=fitting)
     rates, at_once, peak = np.zeros((station.phases, width + longest)), 0.0, np.zeros(system.modes)
     for stream in system.streams:
         speeds = stream.rates.sum(axis=1)
@@ -70,6 +75,6 @@ def places(system: System, law: Mass, first: bool) -> Places:
             skipped = max(low - law.base, 0)
             if found[phase, skipped:].any():
                 room = caps[phase] - law.base - skipped
-                taken = _behind(found[phase, skipped:], stream.pmf, room, queue.admission == "whole", first)
+                taken = _behind(found[phase, skipped:], stream.pmf, room, queue.admission == "whole", first, tilt)
                 rates[phase, skipped : skipped + len(taken)] += taken
     return Places(Mass(law.base, rates), at_once, float(peak.max()))

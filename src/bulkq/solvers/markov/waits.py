@@ -70,7 +70,7 @@ class Line:
 
     def _needs(self, found: Found, first: bool) -> tuple[Mass, float, float]:
         """The rates of customers by phase and completions needed less one, that of those who need none, and a peak."""
-        placed, unit = places(self.system, found.mass, first), self.system.queue.rule.max
+        placed, unit = places(self.system, found.mass, first, -(found.decay or 0.0)), self.system.queue.rule.max
         rates, at_once, most = placed.rates, placed.at_once, int(self.serving.max())
         base = max(rates.base - most - 1, 0) // unit
         # Past the levels held, places lack what the geometric tail would add to them.

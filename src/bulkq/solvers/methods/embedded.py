@@ -2,7 +2,11 @@
 
 from bulkq.model.arrivals import Bernoulli
 from bulkq.model.queue import Queue
+from bulkq.numerics.arrays import NEGLIGIBLE
 from bulkq.solvers.registry import FIELDS, Ask, Method, Solution, has_oldest_timer
+
+_DURATIONS = ("wait", "batch_wait", "sojourn")
+_WIDE = 5000
 
 
 def obstacle(queue: Queue, ask: Ask) -> str | None:
@@ -28,8 +32,17 @@ def _solve(queue: Queue, ask: Ask) -> Solution:
 
 
 def _rank(queue: Queue, field: str) -> float:
-    """The Markov engine needs a phase for each size in service and each slot, so it leads only without them."""
-    return 20 if queue.batches or isinstance(queue.arrivals, Bernoulli) else 40
+    """The Markov engine needs a phase for each size in service and each slot, so it leads only without them.
+
+    With several phases it is also the slower at the counts that very wide batches bring.
+    """
+    if queue.batches or isinstance(queue.arrivals, Bernoulli):
+        return 20
+    sizes, phases = queue.arrivals.sizes, queue.law().phase_type
+    if field in _DURATIONS or phases is None or queue.buffer is not None or len(queue.arrivals.hidden) > 1:
+        return 40
+    wide = _WIDE < sizes.reach(NEGLIGIBLE) < 100 * sizes.reach(1e-22)
+    return 20 if wide and len(phases[0]) > 1 else 40
 
 
 METHODS = [Method("embedded", "steady", FIELDS["steady"], obstacle, _solve, _rank)]
