@@ -278,9 +278,7 @@ def main():
     parser.add_argument("--question", choices=CHECKS, action="append", help="default: all")
     parser.add_argument("--seconds", type=float, default=120, help="processor time for one question about one model")
     parser.add_argument("--memory", type=float, default=6e9, help="bytes of address space")
-    parser.add_argument(
-        "--patience", type=float, default=1, help="seconds for a refusal to come, or Ctrl-C to be heard"
-    )
+    parser.add_argument("--patience", type=float, default=1, help="seconds until a refusal, or Ctrl-C is heard")
     parser.add_argument("--verbose", action="store_true", help="show refusals too")
     options, tally = parser.parse_args(), Counter()
     questions = options.question or list(CHECKS)
