@@ -11,6 +11,7 @@ from bulkq.errors import LimitError
 from bulkq.limits import require
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.chain import HIGH, LOW, OUT, SHIFT, SOURCE, TARGET, Chain, Mass
+from bulkq.numerics.forecast import Forecast
 from bulkq.numerics.krylov import Resolvent
 
 # A leak this faint changes no answer, and keeps the time spent in a trap finite.
@@ -122,6 +123,9 @@ class Absorption:
     def widening(self, mass: Mass, solves: Callable[[Floats], list[Floats]]) -> list[Floats]:
         """The times that `solves` makes from this law, on a window that holds them. Leaving must be certain."""
         end = self.levels(mass)
+        if self.chain.endless and not self.chain.reset:  # Near load 1, the tail that it must hold is long.
+            drift, variance = Forecast(self.chain, 1e-17).walk
+            end += int(min(16 * variance / -drift, 1e15)) if drift < 0 else 0
         while True:
             require("this moment", _REMEDY, states=end * self.chain.phases, memory=64 * end * self.chain.phases)
             spent = solves(mass.window(0, end).T.ravel())

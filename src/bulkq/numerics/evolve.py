@@ -169,7 +169,9 @@ class Evolution:
         if not self.chain.closed:
             most = min(most, max(_GROWTH**2 * (now + age), relaxation) - age)
         if self._settled is not None and stop > _GROWTH**2 * most:  # How much later it is asked for changes nothing.
-            stop = most
+            stop = max(most / 4, min(2 * now, most))
+        if self._settled is not None and mass.base > self.chain.edge and now + age > relaxation:
+            stop = min(stop, now + relaxation)  # A backlog that has nearly drained is about to settle.
         if self.exact_tails and self._settled is not None:
             stop = min(stop, now + max(relaxation, now + age) / 2)
         while stop > most and (stop + age) / _GROWTH - age > now:

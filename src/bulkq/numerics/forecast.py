@@ -62,6 +62,8 @@ class Forecast:
         first, last = math.inf, 0.0
         for room, away in ((mass.base - low, drift), (high - mass.end, -drift))[: 1 if high == ENDLESS else 2]:
             # The roots, in the square root of time, of room + away * time - spread * sqrt(time).
+            if room <= 0 and away <= 0:
+                return 0.0, math.inf
             if (square := spread**2 - 4 * away * room) > 0:
                 wide = spread + math.sqrt(square)
                 first = min(first, (2 * max(room, 0) / wide) ** 2)
@@ -69,9 +71,10 @@ class Forecast:
         return first, last
 
     def drained(self, height: float, deviations: float) -> float:
-        """When a level that drifts down has fallen by `height`, and by so many standard deviations more."""
-        drift, spread = -self.walk[0], deviations * math.sqrt(self.walk[1])
-        return ((spread + math.sqrt(spread * spread + 4 * drift * max(height, 0))) / (2 * drift)) ** 2
+        """When a level that drifts has gone as far as `height`, and by so many standard deviations more."""
+        drift, spread = abs(self.walk[0]), deviations * math.sqrt(self.walk[1])
+        root = (spread + math.sqrt(spread * spread + 4 * drift * max(height, 0))) / (2 * drift)
+        return root * root
 
     def lifetime(self, mass: Mass) -> float:
         """About how long a chain that can be left must be followed: until it has been, or has settled or escaped."""
@@ -104,6 +107,15 @@ class Forecast:
         spread = math.inf if self.chain.reset else 14 * math.sqrt(self.walk[1] * time)
         return min(end - base - (mass.end - mass.base), spread)
 
+    @cached_property
+    def _emptying(self) -> float:
+        """How long the levels below the edge take to forget, when they hold many servers that work side by side."""
+        chain, moves = self.chain, self.chain.moves
+        falling = (moves[:, HIGH] == ENDLESS) & (moves[:, SHIFT] < 0)
+        flux = -float(chain.rates[falling] @ moves[falling, SHIFT]) / (chain.tick or 1.0)
+        many = np.count_nonzero((moves[:, SHIFT] == -1) & (moves[:, HIGH] < ENDLESS)) >= chain.edge - 2
+        return 30 * chain.edge / flux if flux and many and chain.closed else 0.0
+
     def relaxation(self, mass: Mass) -> float:
         """About how long the chain takes to forget where it began."""
         drift, variance = self.walk
@@ -111,14 +123,26 @@ class Forecast:
         if not self.chain.endless:
             times.append(8 * self.chain.edge**2 / variance)
         if drift < 0 or (drift > 0 and not self.chain.endless):
-            times.append(50 * variance / drift**2 + 2 * (mass.end if drift < 0 else self.chain.edge) / abs(drift))
-        return max(min(times), 200 / self.chain.speed)
+            way = mass.end if drift < 0 else self.chain.edge
+            crossing = min(2 * way / abs(drift), self.drained(way, 10))
+            times.append(50 * variance / drift / drift + crossing)
+        return max(min(*times[:1], max(min(times), self._emptying)), 200 / self.chain.speed)
+
+    def memory(self, end: int) -> float:
+        """About the longest mean time to cross the levels below `end`, or to be reset."""
+        drift, variance = self.walk
+        times = [1 / self.chain.reset if self.chain.reset else math.inf]
+        if drift:
+            times.append((end + 2 * variance / abs(drift)) / abs(drift) + self._emptying / 4)
+        return min(times) if self.chain.endless else min(*times, self.chain.edge**2 / variance)
 
     def travel_time(self, mass: Mass, age: float) -> float:
         """The longest leap in which a drifting law stays within reach of where it began."""
         drift, variance = self.walk
         room = mass.end if drift < 0 else math.inf if self.chain.endless else self.chain.edge - mass.base
         if not drift or room * abs(drift) < _SWEEP**2 * variance or (drift < 0 and mass.base == 0):
+            return math.inf
+        if mass.base < self.chain.edge and self._emptying:  # Among the servers it drifts to a point, and not past.
             return math.inf
         half = _SWEEP**2 * variance / (2 * drift**2)
         return half + math.sqrt(half * (half + 2 * age))

@@ -5,11 +5,11 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from bulkq.limits import require
+from bulkq.limits import limit, require
 from bulkq.numerics.arrays import EPS, Floats, tail_sums
 from bulkq.numerics.chain import ENDLESS, HIGH, LOW, OUT, SHIFT, SOURCE, TARGET, Chain
 
-MOST_PHASES = 12
+MOST_PHASES = 40
 _TERMS = 10
 _FADED = 1e-20
 _WIDE = 2**20  # Numbers in a table of frequencies.
@@ -27,6 +27,7 @@ class FreeWalk:
         moves, rates = chain.moves[inner], chain.rates[inner]
         staying = moves[:, TARGET] != OUT
         self._moves, self._rates = moves[staying], rates[staying]
+        self._whole = bool((staying | (moves[:, SOURCE] >= chain.carriers)).all())
         # The generator of the phase alone. Moves within a phase are left out of it, so that nothing cancels.
         self._local = np.zeros((chain.phases,) * 2)
         across = moves[:, SOURCE] != moves[:, TARGET]
@@ -87,14 +88,17 @@ class FreeWalk:
     def _after(self, size: int, time: float) -> tuple[Floats, Floats]:
         """The frequencies that last this long, and the exponential of the generator at each."""
         symbol = self._symbols[size * self.chain.phases**2 > _WIDE](size)
+        live = np.flatnonzero(_growth(symbol) * time > math.log(_FADED))
         if self.chain.phases == 1:
-            live = np.flatnonzero(symbol[:, 0, 0].real * time > math.log(_FADED))
             factors = np.zeros(len(symbol), complex)
             factors[live] = np.exp(symbol[live, 0, 0] * time)
             return live, factors
-        firsts = range(0, len(symbol), count := 2**16 // self.chain.phases**2)  # Few enough to stay in the cache.
-        lives, powers = zip(*(self._powers(symbol[first : first + count], time) for first in firsts), strict=True)
-        return np.concatenate([live + first for live, first in zip(lives, firsts, strict=True)]), np.concatenate(powers)
+        parts = np.array_split(live, len(live) * self.chain.phases**2 // 2**16 + 1)  # Each stays in the cache.
+        lasting, powers = zip(*(self._powers(symbol[part], time) for part in parts), strict=True)
+        factors, carriers = np.concatenate(powers), self.chain.carriers
+        if self._whole:  # The rounding of the generator's diagonal leaks a little with every tick.
+            factors /= factors[0, :carriers, :carriers].real.sum(axis=1).mean()
+        return np.concatenate([part[kept] for part, kept in zip(parts, lasting, strict=True)]), factors
 
     def _powers(self, symbol: Floats, time: float) -> tuple[Floats, Floats]:
         squarings = max(math.ceil(math.log2(time * self.chain.speed * 24)), 0)
@@ -130,8 +134,26 @@ class FreeWalk:
         """The error of one convolution, for each unit of mass."""
         return EPS * (16 + math.sqrt(time * self.chain.speed)) + 4 * self.tail
 
-    def cost(self, width: float, fresh: bool = False) -> float:
-        """Roughly the operations to carry a law to this width; `fresh` if the time has not been used before."""
-        phases = self.chain.phases
-        spectrum = 60 if phases == 1 else 8000 + 60 * phases**3
-        return 4e5 + width * (100 * phases + 20 * phases**2 + fresh * spectrum)
+    @cached_property
+    def _fading(self) -> Floats:
+        return _growth(self._of(256))
+
+    def cost(self, width: float, fresh: float = 0.0) -> float:
+        """Roughly the operations to carry a law to this width; `fresh` is the time, if it has not been used before."""
+        phases, spectrum = self.chain.phases, 60.0 * bool(fresh)
+        if width > 1e4 and (1.4 * width > limit("states") or 90 * width * phases**2 > limit("memory")):
+            return math.inf
+        if fresh and phases > 1:
+            spectrum = 60 * phases**2 + (8000 + 60 * phases**3) * float(
+                np.mean(self._fading * fresh > math.log(_FADED))
+            )
+        return 4e5 + width * (100 * phases + 20 * phases**2 + spectrum)
+
+
+def _growth(symbol: Floats) -> Floats:
+    """For each matrix, a rate at which its exponential grows no faster: the logarithmic norm by rows."""
+    if symbol.shape[1] == 1:
+        return symbol[:, 0, 0].real
+    diagonal = symbol.diagonal(axis1=1, axis2=2)
+    sizes = np.abs(symbol).sum(axis=2)
+    return np.asarray((sizes * (1 + 64 * EPS) - np.abs(diagonal) + diagonal.real).max(axis=1))

@@ -77,11 +77,42 @@ def cycle_start(
     raise LimitError(f"the long-run cycle is found only to within {best:.1e}: pass a larger tol, or try simulate()")
 
 
+def _balanced(chain: Chain, before: Mass, after: Mass, length: float, leak: float) -> Floats:
+    """The mean x of the law over a stretch, from x Q length = after - before. A faint `leak` makes that solvable."""
+    end = max(before.end, after.end) + max(chain.extent) if chain.endless else max(chain.edge, before.end)
+    resolvent = Resolvent(chain, leak / length, 0, end)
+    first, last = (mass.window(0, end).T.ravel() / mass.values.sum() for mass in (before, after))
+    mean, resting = resolvent.apply((first - last) / length), resolvent.apply(last / length)
+    return np.asarray((mean + resting * ((1 - mean.sum()) / resting.sum())).reshape(end, -1).T)
+
+
+def _long_average(traveller: Traveller, evolution: Evolution, length: float) -> tuple[Mass, float] | None:
+    """The mean from the laws at the two ends alone. Their error grows by the time to cross the levels over `length`."""
+    before, forecast = traveller.mass, evolution.forecast
+    if length * evolution.chain.speed < 2000 or forecast.memory(before.end) > 8 * length:
+        return None
+    ahead = Traveller(before).skip([(evolution, length)])
+    try:
+        mean, other = (_balanced(evolution.chain, before, ahead.mass, length, leak) for leak in (1e-15, 1e-14))
+    except LimitError:
+        return None
+    # A chain that can jam in several ways leaves the mean open, and the two leaks then disagree.
+    doubt = np.abs(mean - other).sum() + abs(mean[mean < 0].sum()) + 1e-14
+    error = float(doubt + ahead.error * (1 + forecast.memory(mean.shape[1]) / length))
+    if not error <= 3 * evolution.budget:
+        return None
+    earlier, traveller.mass, traveller.kind = traveller.error, ahead.mass, "estimate"
+    traveller.error += ahead.error
+    return Mass(0, np.maximum(mean, 0.0)), earlier + error
+
+
 def time_average(traveller: Traveller, evolution: Evolution, length: float) -> tuple[Mass, float]:
     """Cross a stretch, and give the mean of the law over it with its error.
 
-    The law is a polynomial on panels that widen as its start is forgotten. They are halved until that is true.
+    In a short one, the law is taken as a polynomial on panels that widen with time, and are halved until it is one.
     """
+    if average := _long_average(traveller, evolution, length):
+        return average
     root = math.sqrt(length * evolution.chain.speed)
     start, ratio = (traveller.mass, traveller.error, traveller.kind), 2.0
     while True:

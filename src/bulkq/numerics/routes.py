@@ -35,9 +35,13 @@ class Routes:
     def __init__(self, stepper: Stepper, budget: float, exact_tails: bool) -> None:
         chain = self.chain = stepper.chain
         self.stepper, self.budget, self.forecast = stepper, budget, Forecast(chain, budget)
-        self.may_leap = chain.tick is None and not exact_tails and budget > 1e4 * EPS
-        self._may_stride = self.may_leap and not chain.reset and chain.phases <= MOST_PHASES
+        inexact = chain.tick is None and not exact_tails
+        self.may_leap = inexact and budget > 1e4 * EPS
+        self._may_stride = inexact and not chain.reset and chain.phases <= MOST_PHASES
         self._longest, self._owed, self._until = math.inf, 0.0, 0.0
+        self._worth = _WORTH_STRIDING if chain.phases <= 12 else 2e6 * chain.phases**2
+        if not self.may_leap:  # On a tight budget, strides are for runs so long that steps would round no better.
+            self._worth = max(self._worth, 4e8)
 
     @cached_property
     def strider(self) -> Strider:
@@ -56,7 +60,7 @@ class Routes:
     def stride_cost(self, mass: Mass, time: float, points: int) -> float:
         walk = self.strider.walk
         first, last = self.forecast.contact(mass, walk.low, walk.high)
-        carrying = walk.cost(mass.end - mass.base + self.forecast.growth(mass, time), fresh=True)
+        carrying = walk.cost(mass.end - mass.base + self.forecast.growth(mass, time), fresh=time / (points + 1))
         if (near := min(last, time) - first) <= 0:
             return (points + 1) * carrying
         # Each time that is asked for cuts a stride short.
@@ -86,14 +90,14 @@ class Routes:
         """The cheaper of the routes that cannot fail."""
         points = int(np.searchsorted(gaps, time))
         plan = Plan("step", time, self.step_cost(mass, time, points))
-        if self._may_stride and plan.cost > _WORTH_STRIDING + 1e6 * points:
+        if self._may_stride and plan.cost > self._worth + 1e6 * points:
             return min(plan, Plan("stride", time, self.stride_cost(mass, time, points)), key=lambda p: p.cost)
         return plan
 
     def choose(self, mass: Mass, time: float, gaps: Floats, age: float) -> Plan:
         """The route that gains time most cheaply, for at most `time`, when the law is wanted after each of `gaps`."""
         plans = [plain := self._plain(mass, time, gaps)]
-        if self._may_stride and plain.cost > _WORTH_STRIDING:
+        if self._may_stride and plain.cost > self._worth:
             clear = self.forecast.contact(mass, self.strider.walk.low, self.strider.walk.high)[0]
             if 100 / self.chain.speed < clear < time:
                 plans.append(self._plain(mass, clear, gaps))

@@ -180,6 +180,9 @@ def found(system: System, start: Mass, numbers: Floats, budget: float) -> Iterat
         return
     steps, width = _outlook(system, start, numbers)
     spare = NEGLIGIBLE if numbers[-1] <= 200 and width < 1e4 else budget / (1e3 * min(float(numbers[-1]), 1e8))
+    system.require_room()
+    if not Walk.takes(system.queue):  # The least that it can cost, before any moves are listed.
+        require("following this many batches", _REMEDY, operations=steps * (_STEP_COST + 16 * width * system.phases))
     epochs = Epochs(system, spare)
     cost = steps * (_STEP_COST + width * epochs.level_cost)
     leaps = _escapes(system) and numbers[-1] > 10 * _LEAP * len(numbers)

@@ -24,8 +24,12 @@ from bulkq.solvers.markov.filled import Filled
 from bulkq.solvers.markov.long_run import Stationary
 from bulkq.solvers.markov.system import System
 
-_ROUNDS = 30  # About what it costs to find a cycle, in periods.
 _STRETCH = 2e6  # The operations that a stretch costs, however short it is.
+
+
+def _rounds(memory: float) -> float:
+    """About what it costs to find a cycle, in periods, when the queue remembers so many of them."""
+    return min(5 + 4 * memory, 30)
 
 
 def _remainders(system: System, mass: Mass | None) -> dict[int, float]:
@@ -111,13 +115,14 @@ class Timetable:
 
     def cycle(self, budget: float) -> Traveller:
         """The law at the start of a period, in the long run."""
+        self.system.require_room()
         meter, average, count = self._meter, self._chain(self.system.rate), len(self.schedule.rates)
         meter.work, meter.remedy = "the cycle of this schedule", "use fewer rates, lower the load, or try simulate()"
-        meter.require(operations=_STRETCH * _ROUNDS * count)
+        meter.require(operations=_STRETCH * _rounds(math.inf) * count)
         forecast, empty, period = Forecast(average, budget), Mass.outline(0, 1), self.schedule.period or 0.0
         slowest = forecast.relaxation(empty)
         outline = Mass.outline(0, min(forecast.levels(empty, slowest)[1], 10**15))
-        self._foresee(outline, period, budget / count, min(5 + slowest / period, _ROUNDS))
+        self._foresee(outline, period, budget / count, _rounds(slowest / period))
         guess = settled(self.system, budget, self.start, self.system.rate)
         assert guess is not None
         return cycle_start(self._round, average, guess()[0], budget)
@@ -136,7 +141,7 @@ class Timetable:
             slowest = Forecast(self._chain(self.system.rate), budget).relaxation(self.start)
             laps, share, cycle = math.ceil(slowest / period / 2) + 1, budget / 8, None
             with suppress(LimitError):
-                cycle = self.cycle(budget / 2) if times[-1] > (2 * laps + _ROUNDS) * period else None
+                cycle = self.cycle(budget / 2) if times[-1] > (2 * laps + _rounds(slowest / period)) * period else None
             self._meter.work, self._meter.remedy = "following this schedule", Meter().remedy
             while cycle is not None and times[-1] > laps * period:
                 early = int(np.searchsorted(times, laps * period))

@@ -97,22 +97,11 @@ def _keeping_phase(system: System, chain: Chain, levels: int) -> Chain:
     return Chain(chain.phases, *joined((chain.moves, chain.rates), rows.table()))
 
 
-def require_room(system: System, levels: int) -> None:
-    """Refuse a chain on so many levels that is too wide to solve, before its moves are listed."""
-    rule = system.queue.rule
-    fall = min(rule.max, levels) if levels > rule.min else 0
-    require(
-        "this chain",
-        "use smaller batches or fewer phases, or try simulate()",
-        memory=8 * levels * fall * system.phases**2,
-    )
-
-
 def survival(system: System, start: Mass, level: int, tol: float) -> Survival:
     """The time until this level is reached or passed, from a law that lies on one side of it."""
     queue, schedule = system.queue, system.queue.schedule
     if lap(queue) is None:
-        require_room(system, max(system.edge, level) if start.base > level else level)
+        system.require_room(None if start.base > level else level)
 
     @cache
     def watched(rate: float | None) -> Chain:

@@ -166,6 +166,7 @@ class Settling:
 
     def time(self, law: Mass) -> tuple[float, float]:
         """The answer from this law at time 0, and its error."""
+        self.system.require_room()
         self._foresee(law)
         self._target = _number(self._limit(None))
         stretches = self._stretches(law)

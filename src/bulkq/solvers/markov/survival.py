@@ -230,6 +230,8 @@ class Survival:
 
     def _give_up(self, pace: float) -> None:
         """End here if hardly anyone who is left will ever leave."""
+        if self._constant and self.mass == 1:
+            return
         chance = self.final.chance(self._law)
         if chance < 1 and self._alive * chance <= self.tol / 1e3:
             self._decay, self._floor = pace, self._alive * (1 - chance)

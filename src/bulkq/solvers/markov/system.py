@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from bulkq.limits import require
-from bulkq.model.arrivals import Poisson
+from bulkq.model.arrivals import MarkovArrivals, Poisson
 from bulkq.model.queue import Queue
 from bulkq.model.sizes import Sizes
 from bulkq.numerics.arrays import NEGLIGIBLE, Floats, Ints, tail_sums
@@ -112,6 +112,15 @@ class System:
     def afresh(self, queue: Queue) -> "System":
         """A system of this kind for the long run of `queue`, with tails that are no less exact."""
         return type(self)(queue) if self._exact_tail is None else type(self)(queue, self._exact_tail, True)
+
+    def require_room(self, levels: int | None = None) -> None:
+        """Refuse a chain that is too wide to solve, on its lowest `levels` or on all, before its moves are listed."""
+        rule = self.queue.rule
+        if rule.max > 1 and isinstance(self.queue.arrivals, Poisson | MarkovArrivals):
+            levels = min(levels or self.edge, max(self._caps) + 1)
+            fall = min(rule.max, levels) if levels > rule.min else 0
+            remedy = "use smaller batches or fewer phases, or try simulate()"
+            require("this chain", remedy, memory=8 * levels * fall * self.phases**2)
 
     def _station(self) -> Station:
         return station(self.queue)
