@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from oracle import Oracle
 from scipy import stats
+from sweep_extremes import Trial
+from sweep_over_time import check_over_time, draw
 
 import bulkq as bq
 from bulkq import progress
@@ -140,6 +142,13 @@ def test_a_week_of_rush_hours_is_within_reach():
     first, last = bq.transient(queue, [39_600, 7 * 86_400 + 39_600]).number.mean()
     assert last == pytest.approx(first, rel=1e-9)
     assert first == pytest.approx(108_004, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(20, 45))
+def test_extreme_queues_get_sound_answers_or_clear_refusals(seed):
+    with bq.allow(operations=3e8, states=1e6, memory=2e8):
+        check_over_time(trial := Trial(), draw(seed))
+    assert not trial.faults
 
 
 def test_threads_may_share_lazy_results():

@@ -105,7 +105,7 @@ class Evolution:
                 self._meter.charge(plan.cost)
                 if plan.route == "stride":
                     self._gap = _usual_gap(np.append(now, times[done:]))
-                    self._routes.strider.aim(self._gap)
+                    self._routes.strider.aim(self._gap, self._routes.near(mass, plan.time))
             if plan.route == "leap":
                 base, end = self.forecast.levels(mass, stop - now)
                 most = done + max(int(5 * _HELD / (chain.phases * (end - base))), 40)

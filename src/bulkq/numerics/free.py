@@ -118,7 +118,7 @@ class FreeWalk:
         _, _, least, most = self.reach(time)
         width = values.shape[-1] + most - least
         size = 1 << (width - 1).bit_length()
-        size = size * 3 // 4 if size * 3 // 4 >= width > 8 else size
+        size = next(size * part // 8 for part in (5, 6, 8) if size * part // 8 >= width) if width > 16 else size
         require("this backlog", "ask for an earlier time", states=size, memory=64 * size * self.chain.phases**2)
         live, factors = self._spectra[size * self.chain.phases**2 > _WIDE](size, time)
         spectrum = np.fft.rfft(values, size)
@@ -128,7 +128,8 @@ class FreeWalk:
             mixed = np.einsum("...pf,fpq->...qf", spectrum[..., live], factors)
             spectrum[:] = 0.0
             spectrum[..., live] = mixed
-        return np.roll(np.fft.irfft(spectrum, size), -least, axis=-1)[..., :width]
+        wrapped, first = np.fft.irfft(spectrum, size), least % size
+        return np.concatenate((wrapped[..., first : first + width], wrapped[..., : max(first + width - size, 0)]), -1)
 
     def rounding(self, time: float) -> float:
         """The error of one convolution, for each unit of mass."""

@@ -57,11 +57,15 @@ class Routes:
         tails = 0 if self.chain.tick else 8 * math.sqrt(ticks * (points / 8 + 1)) + 2 * points
         return (ticks + tails) * self.tick_cost(mass, time)
 
+    def near(self, mass: Mass, time: float) -> float:
+        """For how much of this time the law may be at a boundary."""
+        first, last = self.forecast.contact(mass, self.strider.walk.low, self.strider.walk.high)
+        return max(min(last, time) - first, 0.0)
+
     def stride_cost(self, mass: Mass, time: float, points: int) -> float:
         walk = self.strider.walk
-        first, last = self.forecast.contact(mass, walk.low, walk.high)
         carrying = walk.cost(mass.end - mass.base + self.forecast.growth(mass, time), fresh=time / (points + 1))
-        if (near := min(last, time) - first) <= 0:
+        if (near := self.near(mass, time)) <= 0:
             return (points + 1) * carrying
         # Each time that is asked for cuts a stride short.
         stride = min(self.strider.longest / 1.42, 2.0 ** math.floor(math.log2(time / (points + 1))))

@@ -47,11 +47,12 @@ class Strider:
         times, duration = 4.0 ** np.arange(2, 8) / self.stepper.speed, 5e4 / self.stepper.speed
         return 1.42 * min(times.tolist(), key=lambda time: self.strip_cost(time, duration))
 
-    def aim(self, gap: float) -> None:
-        """Make the shortest stride a whole part of this time, which will be asked for most."""
+    def aim(self, gap: float, near: float) -> None:
+        """Make the shortest stride a whole part of the `gap` most asked for. It expects to be `near` a wall so long."""
         unit = gap / 2.0 ** max(math.ceil(math.log2(gap / self.longest)), 0)
         if unit != self._unit and (self._matrix is None or not 0.25 < unit / self._unit < 4):
             self._unit, self._uses, self._matrix = unit, 0, None
+        self._uses = max(self._uses, int(min(near / self._unit / 8, 1e9)))
 
     def advance(self, mass: Mass, time: float) -> tuple[Mass, float]:
         """The law after this time, and the error added."""
@@ -103,7 +104,7 @@ class Strider:
         walk, phases = self.walk, self.walk.chain.phases
         rows, width = walk.safe(time)[0], walk.safe(time)[0] + walk.reach(time)[1] + max(walk.chain.extent)
         matrix, units = np.zeros((phases, rows, phases, width)), np.eye(phases)[:, :, None]
-        if time * self.stepper.speed < 4:
+        if time * self.stepper.speed < 2:
             spare, self.stepper.spare = self.stepper.spare, walk.tail
             for phase, level in np.ndindex(phases, rows):
                 matrix[phase, level] = self._stepped(Mass(level, units[phase]), time)[0].window(0, width)
