@@ -15,3 +15,9 @@ def load_error(queue: Queue) -> float:
     A relative change d in the load moves an exponential tail by at most d / (e (1 - load)).
     """
     return 0.4 * 2 * EPS * len(queue.arrivals.hidden) / (1 - queue.load)
+
+
+def reweighted_error(queue: Queue, error: float, factor: float) -> float:
+    """The error of a law drawn from one with this `error`. A change of load stretches both alike."""
+    stretch = min(load_error(queue), error) if nearly_full(queue) else 0.0
+    return stretch + factor * (error - stretch)

@@ -125,16 +125,28 @@ class Ahead:
             times, rows = _united(times[times <= self.span], rows[times <= self.span])
         return (times, rows), spilled
 
+    def _served(self, rows: Floats) -> Floats:
+        """`rows[i, groups ahead, kind]` as they have grown after so many fixed services; in place."""
+        assert self.stages
+        (_, count, kinds), time = rows.shape, self.law.mean
+        if kinds > 10 * count:  # Too wide for products of matrices to pay.
+            for group in range(count - 1, 0, -1):
+                behind = rows[:, group:]
+                behind[:] = self.stages[group - 1].later(time, behind.reshape(-1, kinds)).reshape(behind.shape)
+            return rows
+        through = np.eye(kinds)
+        for group in range(1, count):
+            if group == 1 or not self.stages[group - 1].free:
+                matrix = self.stages[group - 1].later(time, np.eye(kinds))
+            through = matrix @ through
+            rows[:, group] = rows[:, group] @ through
+        return rows
+
     def _shifted(self, left: Curve, count: int, kinds: int) -> Curve:
         """With one fixed service time, the sum is exact at any time."""
         time = self.law.mean
         if self.stages:
-            coefs, through = left.coefs.reshape(-1, count, kinds).copy(), np.eye(kinds)
-            for group in range(1, count):
-                if group == 1 or not self.stages[group - 1].free:
-                    matrix = self.stages[group - 1].matrix(time)
-                through = matrix @ through
-                coefs[:, group] = coefs[:, group] @ through
+            coefs = self._served(left.coefs.reshape(-1, count, kinds).copy())
             left = Curve(left.breaks, coefs.reshape(left.coefs.shape))
         finished = np.vstack((np.zeros(kinds), np.cumsum(left.last.reshape(count, kinds), axis=0)))
         lags = int(left.end / time) + 2

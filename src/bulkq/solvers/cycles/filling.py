@@ -1,5 +1,7 @@
 """The part of a wait that passes with the server idle, while the group fills or the timer runs."""
 
+from functools import partial
+
 import numpy as np
 
 from bulkq.numerics.arrays import Floats
@@ -56,8 +58,7 @@ def _timed_out(turn: Turn, entering: Curve) -> Curve:
     running = response.curve(-timeout, 0.0, joining(cycle, inflow.idle, turn.who), turn.tol)
     late = running.mirrored().mapped(np.negative)
     late.coefs[:, 0] += running.last
-    through = growth.matrix(timeout)
-    whole = added(entering, Curve.stairs(np.zeros(1), -running.last)).mapped(lambda rows: rows @ through)
+    whole = added(entering, Curve.stairs(np.zeros(1), -running.last)).mapped(partial(growth.later, timeout))
     return added(late.weighted(growth.after, turn.tol / 8), whole.shifted(timeout))
 
 

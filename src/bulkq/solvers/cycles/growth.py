@@ -69,8 +69,13 @@ class Growth:
         parts = [slice(first, first + stride) for first in range(0, len(times), stride)]
         return np.concatenate([self.mixed(rows[part], self.weights(times[part])) for part in parts])
 
-    def matrix(self, time: float) -> Floats:
-        return self.after(np.array([time]), np.eye(self.inflow.modes * self.width)[None])[0]
+    def later(self, time: float, rows: Floats) -> Floats:
+        """All of `rows` after one time."""
+        kinds = rows.shape[1]
+        if kinds < min(len(rows), 1000):
+            return np.asarray(rows @ self.later(time, np.eye(kinds)))
+        parts = np.array_split(rows, rows.size // 2_000_000 + 1)
+        return np.concatenate([self.after(np.array([time]), part[None])[0] for part in parts])
 
     def convolved(self, masses: Floats, law: Floats, step: float) -> Floats:
         """Rows of `masses` on a lattice, after a further time with this law on the lattice."""

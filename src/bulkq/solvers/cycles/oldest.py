@@ -119,7 +119,7 @@ class Oldest:
             weights = come(since)[:, 0] * (widths * WEIGHTS).ravel()
             total = np.zeros(modes * self.width)
             if len(during := since[(chosen := (since < wait) & (weights > 0))]):
-                states = spent(wait - during) - spent(end - during) @ tight.matrix(end - wait)
+                states = spent(wait - during) - tight.later(end - wait, spent(end - during))
                 total += weights[chosen] @ free.after(during, tight.after(wait - during, early(states)))
             if len(after := since[(chosen := (since > wait) & (weights > 0))]):
                 states = weights[chosen] @ free.after(after - wait, grown(end - after))

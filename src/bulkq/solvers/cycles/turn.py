@@ -36,10 +36,13 @@ class Turn:
         free = Growth(self.inflow, self.inflow.free, self.width)
         short = at_level(self.inflow.modes, self.width, 1).reshape(1, self.inflow.modes, -1)
         stages: list[Growth] = []
+        weights, kinds = self.cycle.services.weights(0)[-1:], short.shape[2]
+        # Behind thousands of small groups, one matrix is quicker than a mixture for each.
+        matrix = free.mixed(np.eye(kinds)[None], weights)[0] if kinds < min(self.groups, 300) else None
         while len(stages) < self.groups and short.sum(axis=2).max() > self.tol / 4:
             stages.append(Growth.behind(self.inflow, len(stages), self.width))
             if stages[-1].free and len(stages) < self.groups:
-                short = free.mixed(short, self.cycle.services.weights(0)[-1:])
+                short = free.mixed(short, weights) if matrix is None else short @ matrix
         return stages
 
     @cached_property

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bulkq.limits import require
 from bulkq.numerics.arrays import NEGLIGIBLE, Floats
 from bulkq.numerics.banded import Elimination, LongRun
 from bulkq.numerics.chain import Mass
@@ -44,13 +45,16 @@ class Stationary:
     @classmethod
     def of(cls, system: System, present: int = 0) -> "Stationary":
         """For constant rates, and a start with so many `present`, fewer than a full batch."""
-        system = _uncut(system)
+        system, queue = _uncut(system), system.queue
+        if queue.batches and system.phases > 300:  # Merely listing the moves would take seconds.
+            remedy = "lower batching max, or try simulate()"
+            require("this chain", remedy, memory=2.0 * (system.phases * queue.rule.max) ** 2)
         chain, first = system.chain().carrying, system.start({present: 1.0})
         start = first.window(0, first.end)[: chain.phases].T.ravel()
         # A timetable can lock, and a small buffer jam, in several ways. Very rare fresh starts give each its share.
         leak = 0.0 if chain.endless else 1e-130 * (1.0 if chain.tick else chain.speed)
         law = Elimination.of(chain, leak, levels=1).long_run(start, chain.phases, chain.period, 2 * system.edge)
-        if nearly_full(queue := system.queue) and not queue.batches:
+        if nearly_full(queue) and not queue.batches:
             idle = law.average(np.maximum(queue.servers - system.serving(0, system.edge + 1), 0).T) / queue.servers
             reach = system.edge + max(len(stream.pmf) for stream in system.streams)
             if abs(excess := idle / (1 - queue.load) - 1) < 1e-3:

@@ -16,11 +16,13 @@ from bulkq.limits import require
 from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats, Ints
 from bulkq.numerics.banded import LongRun
 from bulkq.numerics.convolution import convolve
+from bulkq.numerics.lattice import power_sum
 from bulkq.results.counts import Counts
 from bulkq.solvers.markov.crews import REMEDY, Slots, held
 from bulkq.solvers.markov.slotted import Slotted
 
 _TAIL = 1e-17
+_MANY_SLOTS = 3000  # A longer wait is not followed slot by slot, if it need not be.
 _STEP = 1e5  # What the interpreter adds to one step, in operations.
 # Entries of a matrix along a diagonal: the first row, the first column, how many, and their value.
 Diagonal = tuple[int, int, int, float]
@@ -155,6 +157,25 @@ class Marks:
             kinds[:] = np.array([crew[0][1] if crew else 0 for crew in self.staying])[:, None, None]
         return laws, kinds.reshape(self.size, -1)
 
+    def _in_turn(self, places: Floats, service: bool) -> Counts:
+        """At one server, from `places[crew, place in line]`: the rest of a service, then one for each group ahead."""
+        seats, rests = self.rule.max, []
+        for crew in self.staying:
+            size, left = crew[0] if crew else (seats, 0)
+            law = self.crews.laws[size]
+            rests.append(Slots(np.eye(1, left + 1, left)[0], law.lingers * (left == len(law.pmf) - 1)).spelled(_TAIL))
+        groups = np.add.reduceat(places[:, 1:], np.arange(0, self.width - 1, seats), axis=1)
+        full, longest = self.crews.laws[seats].spelled(_TAIL), max(map(len, rests))
+        count = longest + (groups.shape[1] + service) * (len(full) - 1)
+        require("the wait", REMEDY, memory=100 * count)
+        terms = np.zeros((groups.shape[1] + service, longest))
+        for row, rest in zip(groups, rests, strict=True):
+            terms[int(service) :, : len(rest)] += np.outer(row, rest)
+        pmf = power_sum(terms, full, count)
+        error = 4 * self.error + EPS * (16 + len(terms)) - 2 * pmf[pmf < 0].sum()
+        pmf[pmf <= -2 * pmf.min()] = 0.0
+        return Counts(pmf / pmf.sum(), error, "estimate")
+
     def delay(self, *, first_only: bool = False, service: bool = False) -> Counts:
         """The slots that an admitted customer, or the first of a batch, waits; with `service`, until leaving."""
         rule, chance = self.rule, self.system.chance
@@ -164,6 +185,9 @@ class Marks:
         if rule.min > 1 and not chance:
             raise UnsupportedError("nobody arrives to fill a batch, so a wait has no end: raise the arrival rate")
         tagged, behind = self._tagged(matter, first_only), np.arange(matter + 1)
+        slots = self.width * self.system.queue.law().mean / (self.system.tick * self.crews.room(()))
+        if slots > _MANY_SLOTS and self.crews.servers == 1 and not matter and not rule.join:
+            return self._in_turn(tagged.reshape(-1, self.width), service)
         laws, kinds = self._stays(behind)
         waiting = np.arange(self.levels) - self.system.serving(0, self.levels)
         stays = (waiting.reshape(-1, 1) > behind).astype(float)
@@ -172,7 +196,6 @@ class Marks:
         enough = [chance * self.admit(matter - count, self.width, matter - count) for count in range(matter)]
         cost = _STEP * (1 + matter) + (matter + 1) * 4 * (self.start.nnz + self.end.nnz + self.states.size)
         cost += 2 * matter * sum(matrix.nnz for matrix in exact + enough[:1])
-        slots = self.width * self.system.queue.law().mean / (self.system.tick * self.crews.room(()))
         require("the wait", REMEDY, operations=cost * (slots + (40 / chance if rule.min > 1 else 0)))
         entered = []
         while True:

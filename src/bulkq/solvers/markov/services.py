@@ -8,6 +8,7 @@ from bulkq.numerics.banded import LongRun
 from bulkq.results.counts import Counts
 from bulkq.solvers.markov.long_run import Stationary
 from bulkq.solvers.markov.system import System
+from bulkq.solvers.saturation import reweighted_error
 
 
 def _completing(system: System) -> Floats:
@@ -45,7 +46,8 @@ def _normalised(stationary: Stationary, rates: Floats, field: str, decay: float 
     # Elimination keeps the relative accuracy of rare states, so a small total does not magnify the error.
     kind = stationary.error_kind
     bounded = stationary.bounded or field == "served_batch"
-    return Counts(rates / total, 2 * law.error + 8 * EPS, kind, decay=decay, period=law.period, bounded=bounded)
+    error = reweighted_error(stationary.system.queue, law.error, 2) + 8 * EPS
+    return Counts(rates / total, error, kind, decay=decay, period=law.period, bounded=bounded)
 
 
 def served_batch(stationary: Stationary) -> Counts:

@@ -13,6 +13,7 @@ from bulkq.solvers.markov import scope
 from bulkq.solvers.markov.long_run import Stationary
 from bulkq.solvers.markov.slotted import Slotted
 from bulkq.solvers.registry import Ask, Makers, Method, Solution
+from bulkq.solvers.saturation import reweighted_error
 
 _FIELDS = ("wait", "batch_wait", "sojourn", "served_batch", "at_service_start")
 
@@ -51,7 +52,8 @@ def _steady(queue: Queue, ask: Ask) -> Solution:
     def at_service_start() -> Counts:
         head = marks().starts if law.decay is None else marks().starts[:known]
         total = head.sum() + Counts(head, 0.0, decay=law.decay, period=law.period).beyond
-        return Counts(head / total, 4 * law.error, "estimate", decay=law.decay, period=law.period, bounded=bounded)
+        error = reweighted_error(queue, law.error, 4)
+        return Counts(head / total, error, "estimate", decay=law.decay, period=law.period, bounded=bounded)
 
     def served_batch() -> Counts:
         if queue.rule.join:
