@@ -13,7 +13,7 @@ from sweep_over_time import check_over_time, draw
 import bulkq as bq
 from bulkq import progress
 from bulkq.numerics import chain, periodic, stepping
-from bulkq.solvers.markov import busy
+from bulkq.solvers.markov import busy, stations, system
 
 UNIT = bq.Exponential(mean=1.0)
 TRIPLES = bq.Queue(bq.Poisson(0.3, 3), UNIT)
@@ -70,6 +70,12 @@ def test_tails_of_a_long_batch_law_keep_six_digits():
     batches = np.arange(1, 40)[:, None]
     truth = (stats.poisson.pmf(batches, 0.01) * stats.nbinom.pmf(counts - batches, batches, 0.01)).sum(axis=0)
     six_digits(bq.transient(queue, 1.0, tail=1e-30).number.pmf(counts), truth)
+
+
+@pytest.mark.parametrize("tail", [1e-30, 1e-60])
+def test_tails_reach_further_than_the_usual_count_of_events(tail):
+    result, counts = bq.transient(bq.Queue(bq.Poisson(0.5), UNIT), [1e-7, 40.0], 500, tail=tail), np.arange(300, 620)
+    six_digits(result.number.pmf(counts)[1], stats.skellam.pmf(counts - 500, 20, 40))
 
 
 def test_tails_settle_too():
@@ -149,6 +155,15 @@ def test_extreme_queues_get_sound_answers_or_clear_refusals(seed):
     with bq.allow(operations=3e8, states=1e6, memory=2e8):
         check_over_time(trial := Trial(), draw(seed))
     assert not trial.faults
+
+
+@pytest.mark.parametrize(("least", "buffer"), [(0, None), (3, 7), (1, 60)])
+def test_a_wide_batch_server_lists_its_moves_as_a_narrow_one_does(monkeypatch, least, buffer):
+    service = bq.PhaseType([0.3, 0.7], [[-2, 1], [0.5, -1]])
+    queue = bq.Queue(bq.Poisson(1.0, 2), service, batching=bq.Batching(20, min=least), buffer=buffer)
+    quick = system.System(queue).service_moves
+    monkeypatch.setattr(stations.BatchServer, "listed", lambda self: None)
+    assert all(map(np.array_equal, quick, system.System(queue).service_moves))
 
 
 def test_threads_may_share_lazy_results():

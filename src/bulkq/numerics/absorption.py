@@ -21,7 +21,8 @@ _REMEDY = "choose a nearer level, or a load further from 1"
 
 def too_rare() -> LimitError:
     return LimitError(
-        "this happens so rarely that its time is out of numerical range: treat it as never, or choose a nearer level"
+        "this happens so rarely that its time is out of numerical range: treat it as never, choose a nearer level, "
+        "or ask transient() for the chance of being there at one time"
     )
 
 
@@ -127,7 +128,8 @@ class Absorption:
             drift, variance = Forecast(self.chain, 1e-17).walk
             end += int(min(16 * variance / -drift, 1e15)) if drift < 0 else 0
         while True:
-            require("this moment", _REMEDY, states=end * self.chain.phases, memory=64 * end * self.chain.phases)
+            size, band = end * self.chain.phases, sum(self.chain.extent) * self.chain.phases
+            require("this moment", _REMEDY, states=size, memory=64 * size, operations=4.0 * size * band)
             spent = solves(mass.window(0, end).T.ravel())
             if self._fits(spent[-1]):
                 if not abs(self.leaving(spent[0]) - 1) < 1e-7:

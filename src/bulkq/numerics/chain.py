@@ -189,8 +189,8 @@ class Chain:
         elif self.phases <= 64:  # Too few to be worth the import of SciPy.
             reach = np.eye(self.phases)
             reach[moves[:, SOURCE], moves[:, TARGET]] = 1
-            reach = np.linalg.matrix_power(reach, 64) > 0
-            classes = (reach & reach.T).argmax(axis=1)
+            linked = np.linalg.matrix_power(reach, 64) > 0
+            classes = (linked & linked.T).argmax(axis=1)
         else:
             from scipy.sparse import csr_array
             from scipy.sparse.csgraph import connected_components

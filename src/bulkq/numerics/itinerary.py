@@ -46,7 +46,7 @@ def itinerary_cost(
     stretches, widths = stretches[skipped:], np.maximum(windows[:, 1] - windows[:, 0], 1)
     lengths = np.array([length for length, _ in stretches])
     weights = np.sqrt(lengths / lengths.max()) * (widths[:-1] + widths[1:])
-    counts = np.ones(len(stretches))
+    counts: np.ndarray = np.ones(len(stretches))
     if len(stretches) > _SAMPLES:
         each = weights.sum() / _SAMPLES
         places = weights.cumsum().searchsorted((np.arange(_SAMPLES) + 0.5) * each)
@@ -56,3 +56,15 @@ def itinerary_cost(
         (length, rate), outline = stretches[place], Mass.outline(int(windows[place, 0]), int(widths[place]))
         total += float(counts[place]) * evolution(rate).foresee(outline, length)
     return total
+
+
+def lifetime_cost(evolution: Evolution, mass: Mass, time: float, age: float, lap: float | None, each: float) -> float:
+    """About the operations to follow a chain that can be left for this time, or until nothing more happens.
+
+    With a `lap` it is the average of a schedule, which is followed lap by lap, at a further cost for `each`.
+    """
+    time = min(time, evolution.forecast.lifetime(mass), 1e30 / (evolution.chain.speed or 1.0))
+    if lap is None or time <= lap:
+        return evolution.foresee(mass, time, age)
+    width = mass.end - mass.base + int(min(evolution.forecast.growth(mass, time / 2), 1e15))
+    return time / lap * (each + evolution.foresee(Mass.outline(mass.base, width), lap))

@@ -44,7 +44,7 @@ class Stepper:
     def levels(self, mass: Mass, ticks: float, rise: float, fall: float) -> tuple[int, int]:
         """The levels to set aside for a run of this many ticks, in which the law may rise and fall so far."""
         down, up = self.chain.extent
-        longest = ticks + 10 * math.sqrt(ticks) + 40
+        longest = ticks + self._room * (10 * math.sqrt(ticks) + 40)
         end = mass.end + int(min(self._room * (rise + 6 * up), up * longest)) + up
         base = mass.base - int(min(self._room * (fall + 6 * down), down * longest)) - down
         if not self.chain.endless:

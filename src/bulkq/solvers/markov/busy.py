@@ -1,7 +1,6 @@
 """The busy period of a queue's Markov chain: how it starts, and how many it admits."""
 
 import math
-import threading
 from dataclasses import replace
 
 import numpy as np
@@ -70,7 +69,7 @@ class Admitted(GrowingCounts):
         quiet[rising, TARGET], quiet[rising, SHIFT] = OUT, 0
         self._falling = Elimination.of(replace(chain, moves=quiet), FAINT, start.end)
         cycle = math.lcm(cycle, int(np.gcd.reduce(self._gains)) or 1)
-        self._lap, self._lock = cycle * math.ceil(64 / cycle), threading.RLock()
+        self._lap = cycle * math.ceil(64 / cycle)
         self._begin()
 
     def _begin(self) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from bulkq.limits import require
 from bulkq.model.laws import Law
 from bulkq.model.queue import Queue
-from bulkq.numerics.arrays import Floats
+from bulkq.numerics.arrays import Floats, Ints
 
 Outcomes = list[tuple[int, float]]
 # The phase before, the customers who leave, the phase after, and the rate.
@@ -47,6 +47,10 @@ class Station:
     def moves(self, level: int) -> Iterator[Move]:
         """Everything that service can do at this level."""
         raise NotImplementedError
+
+    def listed(self) -> tuple[Ints, Floats] | None:
+        """The moves of every level up to the edge, if it has a quick way: (level, phase, leaving, phase), and rates."""
+        return None
 
     def begin(self, level: int) -> Outcomes:
         """The phase once so many customers meet idle servers."""
@@ -156,6 +160,23 @@ class BatchServer(Station):
                 if law.exits[phase]:
                     for after, chance in self.begin(level - size):
                         yield first + phase, size, after, law.exits[phase] * chance
+
+    def listed(self) -> tuple[Ints, Floats] | None:
+        if self.rule.join or len(self.sizes) < 16:
+            return None
+        left, afters, chances = np.array([(n, *outcome) for n in range(self.edge + 1) for outcome in self.begin(n)]).T
+        parts = []
+        for size, first, law in self._slots(self.edge):
+            levels, fits = np.arange(size, self.edge + 1), left <= self.edge - size
+            for phase in range(law.count):
+                parts += [(levels, first + phase, 0, first + to, rate) for to, rate in law.steps[phase]]
+                if law.exits[phase]:
+                    parts.append(
+                        (left[fits] + size, first + phase, size, afters[fits], law.exits[phase] * chances[fits])
+                    )
+        table = np.concatenate([np.broadcast_arrays(*part) for part in parts], axis=1)
+        table = table[:, np.argsort(table[0], kind="stable")]
+        return table[:4].astype(np.int64), table[4]
 
     def begin(self, level: int) -> Outcomes:
         if level < self.rule.min:

@@ -18,6 +18,7 @@ from bulkq.numerics.absorption import Absorption, exits, too_rare
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.chain import ENDLESS, Chain, Mass
 from bulkq.numerics.evolve import Evolution, Meter
+from bulkq.numerics.itinerary import lifetime_cost
 from bulkq.numerics.stepping import Block
 from bulkq.solvers.markov.losses import Panel
 
@@ -105,14 +106,8 @@ class Survival:
         evolution = (
             self._evolution if self._constant else Evolution(self.final.chain, self.tol / 400, meter=self._meter)
         )
-        span = min(time - self._now, evolution.forecast.lifetime(law), 1e30 * self.final.unit)
-        if self.lap is None or span <= self.lap:
-            evolution.foresee(law, span, self._now - self._since)
-        else:
-            later = Mass.outline(
-                law.base, law.end - law.base + int(min(evolution.forecast.growth(law, span / 2), 1e15))
-            )
-            self._meter.require(operations=span / self.lap * (_PANEL + evolution.foresee(later, self.lap)))
+        cost = lifetime_cost(evolution, law, time - self._now, self._now - self._since, self.lap, _PANEL)
+        self._meter.require(operations=cost)
 
     def _untouched(self) -> float:
         """About how long it is until any of the law can leave; 0 if that is soon, or never."""

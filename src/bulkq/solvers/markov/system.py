@@ -141,6 +141,13 @@ class System:
     def service_moves(self) -> Table:
         """What the station does, in its own phases."""
         rows = Rows()
+        if listed := self.station.listed():
+            caps = np.array(self._caps)[listed[0][1]]
+            fits = listed[0][0] <= caps
+            levels, sources, leavers, targets = listed[0][:, fits]
+            ends = np.where(levels == self.edge, caps[fits], levels) + 1
+            rows.extend(listed[1][fits], sources, targets, levels, ends, -leavers)
+            return rows.table()
         for level in range(self.edge + 1):
             for source, leaving, target, rate in self.station.moves(level):
                 if level <= self._caps[source]:
