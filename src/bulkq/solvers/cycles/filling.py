@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from bulkq.limits import require
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.curves import Curve, added
 from bulkq.numerics.response import Response
@@ -27,6 +28,9 @@ def filling(turn: Turn, short: Curve | None) -> Curve:
         return Oldest(cycle.services, turn.tol).filling(cycle, turn.scale)
     assert short is not None
     modes, levels, slot = inflow.modes, inflow.idle_levels, inflow.slot
+    if slot:  # Each slot of several idle spells takes a step of the interpreter.
+        steps = min(turn.span, 5 * float(cycle.idle.sum())) / slot
+        require("the wait for a batch to fill", "use a longer slot, or Poisson arrivals", operations=1e5 * steps)
     entering = short.mapped(lambda rows: resized(rows, modes, levels)).trimmed(turn.tol / 4)
     longest = (cycle.spells.ticks if slot else poisson_reach(cycle.spells.ticks, 1e-16)) / inflow.speed
     if rule.timeout is not None and (rule.timeout < longest or cycle.spells.can_jam):
