@@ -31,7 +31,8 @@ class Workload:
 
     def ours(self) -> np.ndarray:
         batching = bq.Batching(self.seats) if self.seats > 1 else None
-        queue = bq.Queue(bq.Poisson(self.rate, self.batch), bq.Exponential(rate=1.0), self.servers, batching)
+        batch = self.batch if len(self.batch) > 1 else max(self.batch)
+        queue = bq.Queue(bq.Poisson(self.rate, batch), bq.Exponential(rate=1.0), self.servers, batching)
         return bq.transient(queue, self.times, self.initial).number.pmf(np.arange(self.states))
 
     def peer(self, solve=baseline.uniformization) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""Work that is done once, when first needed. `functools.cache` takes longer to set up than a small solve can spare."""
+"""Work that is done once, when first needed. The tools in `functools` cost more than a small solve can spare."""
 
 from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 T = TypeVar("T")
 
@@ -17,3 +17,19 @@ class Once(Generic[T]):
         if arguments not in self._known:
             self._known[arguments] = self._function(*arguments)
         return self._known[arguments]
+
+
+if TYPE_CHECKING:
+    from functools import cached_property as cached_property
+else:
+
+    class cached_property:
+        """As in Python 3.12. That of 3.11 takes a lock that all instances share."""
+
+        def __init__(self, function: Callable[[Any], Any]) -> None:
+            self._function, self.__doc__ = function, function.__doc__
+
+        def __get__(self, instance: Any, owner: type | None = None) -> Any:
+            if instance is None:
+                return self
+            return instance.__dict__.setdefault(self._function.__name__, self._function(instance))

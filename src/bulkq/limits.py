@@ -10,6 +10,8 @@ from bulkq.errors import LimitError, ModelError
 DEFAULTS = {"states": 5e7, "memory": 2e9, "operations": 2e11}
 _UNITS = {"states": "states", "memory": "bytes", "operations": "operations"}
 _VARIABLES = {name: f"BULKQ_MAX_{name.upper()}" for name in DEFAULTS}
+# Reading the environment takes longer than work this small.
+_trifle = 0 if any(variable in os.environ for variable in _VARIABLES.values()) else 1e5
 _raised: ContextVar[dict[str, float] | None] = ContextVar("limits", default=None)
 
 
@@ -48,8 +50,9 @@ def allow(
 def require(work: str, remedy: str, **needs: float) -> None:
     """Refuse `work` if it needs more states, memory or operations than allowed."""
     for name, need in needs.items():
-        ceiling = limit(name)
-        if not need <= ceiling:
+        if need <= _trifle and _raised.get() is None:
+            continue
+        if not need <= (ceiling := limit(name)):
             raise LimitError(
                 f"{work} needs about {need:.2g} {_UNITS[name]}, over the limit of {ceiling:.2g}: {remedy}, "
                 f"or raise the limit with bulkq.allow({name}=...) or BULKQ_MAX_{name.upper()}"

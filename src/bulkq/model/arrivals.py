@@ -4,12 +4,12 @@ import math
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from bulkq.errors import ModelError
+from bulkq.lazy import cached_property
 from bulkq.model import checks
 from bulkq.model.sizes import Sizes, TabledSizes, as_sizes, checked_batch
 from bulkq.numerics.arrays import Floats, stationary

@@ -1,6 +1,7 @@
 """Validation shared by the parts of a model. Every message names the field."""
 
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, NoReturn, TypeVar
@@ -45,16 +46,16 @@ def _float(value: Any) -> float:
 
 def number(value: Any, field: str, *, positive: bool = False) -> float:
     """A finite number that is at least 0, or above it."""
-    if isinstance(value, bool) or not isinstance(value, float | int | Real):
+    if isinstance(value, bool) or not isinstance(value, (float, int, Real)):
         raise ModelError(f"{field} must be a number, not {value!r}")
-    if not 0 <= _float(value) < math.inf or (positive and _float(value) == 0):
+    if not 0 <= (amount := _float(value)) < math.inf or (positive and amount == 0):
         raise ModelError(f"{field} must be finite and {'above' if positive else 'at least'} 0, not {value}")
-    return float(value)
+    return amount
 
 
 def whole(value: Any, field: str, least: int = 0) -> int:
     """A whole number no smaller than `least`."""
-    integral = isinstance(value, int | Integral) or (isinstance(value, Real) and _float(value).is_integer())
+    integral = isinstance(value, (int, Integral)) or (isinstance(value, Real) and _float(value).is_integer())
     if isinstance(value, bool) or not integral or value < least:
         raise ModelError(f"{field} must be a whole number, at least {least}, not {value!r}")
     if value > 2**53:
@@ -81,7 +82,8 @@ def array(value: Any, field: str, dimensions: int, *, signed: bool = False) -> F
         raise ModelError(f"{field} must be a {shape} of numbers") from None
     if result.ndim != dimensions or not result.size or len(set(result.shape)) > 1:
         raise ModelError(f"{field} must be a non-empty {shape} of numbers, but its shape is {result.shape}")
-    if not (result.min() >= (-np.finfo(float).max if signed else 0) and result.max() < np.inf):
+    flat = result.ravel()
+    if not (flat[flat.argmin()] >= (-sys.float_info.max if signed else 0) and flat[flat.argmax()] < np.inf):
         wrong = ~np.isfinite(result) | ((result < 0) & (not signed))
         raise ModelError(f"{field} must be finite{'' if signed else ' and at least 0'}, not {result[wrong][0]}")
     return result

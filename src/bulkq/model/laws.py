@@ -3,13 +3,13 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from bulkq.errors import ModelError
+from bulkq.lazy import cached_property
 from bulkq.limits import require
 from bulkq.model import checks
 from bulkq.model.foreign import Foreign, is_scipy

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from bulkq.errors import ModelError, UnstableError
+from bulkq.lazy import cached_property
 from bulkq.model import checks
 from bulkq.model.arrivals import Arrivals, Bernoulli, Poisson, Schedule
 from bulkq.model.laws import BySize, Law, as_law

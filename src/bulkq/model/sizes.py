@@ -3,12 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from bulkq.errors import ModelError
+from bulkq.lazy import cached_property
 from bulkq.limits import require
 from bulkq.model.checks import FrozenDict, weighted_counts, whole
 from bulkq.model.foreign import Foreign, is_scipy
@@ -77,12 +77,14 @@ class TabledSizes(Sizes):
         self.weights = np.array(list(table.values()), dtype=float)
         self.largest = int(self.values[-1])
 
+        self.mean = math.fsum([size * weight for size, weight in table.items()])
+
     def moment(self, order: int) -> float:
-        return float(self.weights @ self.values.astype(float) ** order)
+        return self.mean if order == 1 else float(self.weights @ self.values.astype(float) ** order)
 
     def pmf(self, count: int) -> Floats:
         pmf = np.zeros(count)
-        inside = self.values < count
+        inside = self.values < count if count <= self.largest else slice(None)
         pmf[self.values[inside]] = self.weights[inside]
         return pmf
 

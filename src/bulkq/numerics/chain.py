@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from bulkq.lazy import cached_property
 from bulkq.numerics.arrays import Floats, Ints
 from bulkq.numerics.jit import kernel
 
@@ -174,8 +174,8 @@ class Chain:
 
     def climb(self, time: float) -> float:
         """About the most that the level could rise in this time if it never fell."""
-        mean, square = (moment * time / (self.tick or 1.0) for moment in self._facts[5:])
-        return (mean + 8 * math.sqrt(square)) / self.phases
+        time /= self.tick or 1.0
+        return (self._facts[5] * time + 8 * math.sqrt(self._facts[6] * time)) / self.phases
 
     @cached_property
     def period(self) -> int:

@@ -88,9 +88,12 @@ class _Cache(caching.NullCache):
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        if result.library.has_dynamic_globals:  # It holds addresses of this process.
+        try:
+            if result.library.has_dynamic_globals:  # It holds addresses of this process.
+                return
+            content = serialize.dumps(result._reduce())
+        except AttributeError:  # These hooks are not public. A Numba without them costs speed, and nothing else.
             return
-        content = serialize.dumps(result._reduce())
         for path in self._paths(signature, result.target_context):
             with suppress(OSError):
                 path.parent.mkdir(0o755, parents=True, exist_ok=True)

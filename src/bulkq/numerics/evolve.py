@@ -221,7 +221,7 @@ class Evolution:
 def _gaps(times: Floats, now: float, stop: float) -> tuple[int, Floats]:
     """How many of `times` come by `stop`, and the time from now to each of them and then to the stop."""
     wanted = int(times.searchsorted(stop * (1 + 4 * EPS), "right"))
-    gaps = np.maximum(times[:wanted] - now, 0.0)
+    gaps = np.maximum(times[:wanted] - now, 0.0) if now else times[:wanted]
     return wanted, gaps if wanted and times[wanted - 1] >= stop else np.append(gaps, stop - now)
 
 

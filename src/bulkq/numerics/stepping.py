@@ -59,6 +59,7 @@ class Stepper:
         require("this backlog", "ask for an earlier time or add a buffer", states=size, memory=64 * size)
         work, out = np.zeros((LANES + 2, size + 2 * pad)), np.zeros((len(gaps), size))
         work[0, pad:-pad].reshape(phases, width)[:, mass.base - base : mass.end - base] = mass.values
+        total = float(np.add.reduce(mass.values[: chain.carriers], None))
         lanes, runs, left = np.zeros((phases, 3, 5), np.int64), np.empty_like(self.moves), np.empty(len(self.moves))
         count = kernels.lay_out(
             self.moves, self.chances, self.reset, chain.carriers, base, pad, work, lanes, runs, left
@@ -72,15 +73,13 @@ class Stepper:
         )
         if done < len(gaps):
             self._room *= 2
-        total = float(mass.values[: chain.carriers].sum())
         # Scaling a closed chain's law back removes the part of the rounding that adds up step by step.
         if chain.closed:
             kernels.rescale(out[:done], chain.carriers * width, total)
         before, self.steps = self.steps, self.steps + steps
         rounding = 8 * (math.sqrt(self.steps) - math.sqrt(before)) + steps / (64 if chain.closed else 1)
-        error = dropped + (2 * cut * math.ceil(done / GROUP) + EPS * rounding) * (
-            1.0 if chain.riders else min(2 * total, 1.0)
-        )
+        share = 1.0 if chain.riders else min(2 * total, 1.0)
+        error = dropped + (2 * cut * math.ceil(done / GROUP) + EPS * rounding) * share
         return Block(base, out[:done].reshape(done, phases, width), error if done else 0.0)
 
     @cached_property

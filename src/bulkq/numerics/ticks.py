@@ -12,6 +12,7 @@ from bulkq.numerics.jit import kernel
 GROUP = 12  # Times served by one run of ticks. More would cost more in sums than they save in ticks.
 HELD = 4  # Successive laws that are kept, and added to the answers in one pass.
 STAY, LANES = HELD, HELD + 1  # The rows of the work array that follow them.
+_VECTOR = 16  # Loops run on over zeros to a multiple of this, which spares them a slow last part.
 U = np.uint64  # An index that cannot be negative needs no check, so that its loop vectorises.
 
 
@@ -170,6 +171,7 @@ def advance(
                     continue
                 for law in range(now):
                     low, high = min(low, spans[law, phase, 0]), max(high, spans[law, phase, 1])
+                high = min(high + (low - high) % _VECTOR, pad + (phase + 1) * width)
                 for member in range(group):
                     if ranges[member, 0] <= step and step - now < ranges[member, 1]:
                         a, b = weights[member, step - now], weights[member, step - now + 1]
@@ -200,13 +202,13 @@ def advance(
                 if low >= high:
                     continue
                 begin = min(max(lanes[phase, 2, 2], low), high)
-                end = max(min(lanes[phase, 2, 3], high), begin)
+                end = max(min(lanes[phase, 2, 3], high + (begin - high) % _VECTOR), begin)
                 a, b, c = stay[U(begin)], first[U(begin)], second[U(begin)]
                 p, q = U(begin - lanes[phase, 0, 4]), U(begin - lanes[phase, 1, 4])
                 for i in range(U(end - begin)):
                     y[U(begin) + i] = a * x[U(begin) + i] + b * x[p + i] + c * x[q + i]
                 for side in range(2):
-                    start, stop = (end, high) if side else (low, begin)
+                    start, stop = (end, max(high, end)) if side else (low, begin)
                     p, q = U(start - lanes[phase, 0, 4]), U(start - lanes[phase, 1, 4])
                     for i in range(U(stop - start)):
                         j = U(start) + i

@@ -194,18 +194,20 @@ class CountRows(Stack):
         label: str = "time",
         order: Any = None,
     ) -> None:
-        super().__init__(self._law, axis, label)
-        self._parts, self._kind, self._order = parts, error_kind, order
-        self._ends = list(accumulate(len(rows) for _, rows, _ in parts))
+        ends = list(accumulate([len(rows) for _, rows, _ in parts]))
 
-    def _law(self, index: int) -> Counts:
-        index = index if self._order is None else self._order[index]
-        start, rows, error = self._parts[place := bisect_right(self._ends, index)]
-        return Counts(rows[index - self._ends[place]], error, self._kind, start=start)
+        def law(index: int) -> Counts:  # As a method it would tie a cycle, and keep the rows until a collection.
+            index = index if order is None else order[index]
+            start, rows, error = parts[place := bisect_right(ends, index)]
+            return Counts(rows[index - ends[place]], error, error_kind, start=start)
+
+        super().__init__(law, axis, label)
+        self._parts, self._ends, self._kind, self._order = parts, ends, error_kind, order
+        self._error = float(max([error for _, _, error in parts]))
 
     @property
     def error(self) -> float:
-        return float(max(error for _, _, error in self._parts))
+        return self._error
 
     @property
     def error_kind(self) -> str:
@@ -224,17 +226,21 @@ class CountRows(Stack):
 
     def pmf(self, k: Any) -> Floats:
         points = as_points(k)
-        flat, values = points.ravel(), np.zeros((self._ends[-1], points.size))
+        flat, values = points.ravel(), np.empty((self._ends[-1], points.size))
         first = int(flat[0]) if len(flat) and abs(flat[0]) < 1e15 else 0
-        in_a_row = (flat == np.arange(first, first + len(flat))).all()
+        in_a_row = not np.count_nonzero(flat != np.arange(first, first + len(flat)))
         for (start, rows, _), end in zip(self._parts, self._ends, strict=True):
+            part = values[end - len(rows) : end]
             if in_a_row:
                 low, high = max(start - first, 0), min(start - first + rows.shape[1], len(flat))
+                if high - low < len(flat):
+                    part[:] = 0.0
                 if low < high:
-                    values[end - len(rows) : end, low:high] = rows[:, low + first - start : high + first - start]
+                    part[:, low:high] = rows[:, low + first - start : high + first - start]
             else:
+                part[:] = 0.0
                 held = (flat >= start) & (flat < start + rows.shape[1]) & (flat == np.floor(flat))
-                values[end - len(rows) : end, held] = rows[:, flat[held].astype(np.int64) - start]
+                part[:, held] = rows[:, flat[held].astype(np.int64) - start]
         return self._ordered(values).reshape(len(self), *points.shape)
 
     def mean(self) -> Floats:

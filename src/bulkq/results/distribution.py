@@ -17,7 +17,7 @@ def as_points(values: Any) -> Floats:
         points = np.asarray(values, dtype=float)
     except (TypeError, ValueError):
         raise ModelError(f"a distribution is evaluated at numbers, not at {values!r}") from None
-    if np.isnan(points).any():
+    if np.count_nonzero(points != points):
         raise ModelError("a distribution cannot be evaluated at NaN")
     return points
 

@@ -27,7 +27,7 @@ def _ask(queue: Queue, tol: float | None, initial: Any = 0) -> Ask:
 
 def _along(question: str, queue: Queue, ask: Ask, method: str, name: str, points: Floats, single: bool) -> Result:
     """Answer at the distinct points in ascending order, and hand the answers back in the order given."""
-    if (points[1:] > points[:-1]).all():
+    if not np.count_nonzero(points[1:] <= points[:-1]):
         result = answer(question, queue, ask._replace(axis=points), method, axis={name: points})
     else:
         axis, order = np.unique(points, return_inverse=True)

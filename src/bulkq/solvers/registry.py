@@ -1,9 +1,10 @@
 """Finds the methods, and puts the right ones to work on a question."""
 
+import math
 import pkgutil
 import threading
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cache, partial
 from importlib import import_module
@@ -81,7 +82,8 @@ class Method:
 
     `obstacle` names the part of a model that the method cannot take, and `lacks` does so for single fields.
     `method="auto"` tries the lowest `rank` first, and never a method whose rank is None. A rank may be a
-    function of the queue and the field.
+    function of the queue and the field. A refusal gives the obstacles of the methods that are meant for such a
+    model, as `suits` says.
     """
 
     name: str
@@ -91,6 +93,7 @@ class Method:
     solve: Callable[[Queue, Ask], Solution]
     rank: float | Callable[[Queue, str], float] | None = None
     lacks: Callable[[Queue], Mapping[str, str]] = lambda queue: {}
+    suits: Callable[[Queue], bool] = lambda queue: queue.servers != math.inf
 
     def place(self, queue: Queue, name: str) -> float:
         return self.rank(queue, name) if callable(self.rank) else self.rank or 0.0
@@ -115,9 +118,12 @@ def candidates(question: str, queue: Queue, ask: Ask, name: str) -> list[Method]
     obstacles = [method.obstacle(queue, ask) for method in named]
     if able := [method for method, obstacle in zip(named, obstacles, strict=True) if obstacle is None]:
         return sorted(able, key=lambda method: method.place(queue, FIELDS[question][0]))
-    reasons = "; ".join(dict.fromkeys(map(str, obstacles)))
+    telling = [obstacle for method, obstacle in zip(named, obstacles, strict=True) if method.suits(queue)]
+    reasons = "; ".join(dict.fromkeys(map(str, telling or obstacles)))
     if name == "auto":
-        raise UnsupportedError(f"no numerical method answers {question} here ({reasons}): use simulate()")
+        other = replace(queue, batching=replace(queue.rule, timer="free")) if has_oldest_timer(queue) else None
+        way = 'the "free" timer or ' if other and any(m.obstacle(other, ask) is None for m in named) else ""
+        raise UnsupportedError(f"no numerical method answers {question} here ({reasons}): use {way}simulate()")
     raise UnsupportedError(f'method {name!r} does not apply: {reasons}. Use method="auto", or simulate()')
 
 
@@ -180,17 +186,16 @@ def answer(
     lead, solution = _first(able, lambda option: (option, attempts.solution(option)))
     lacking = [(option, option.lacks(queue)) for option in able]
 
-    def make(name: str, options: list[Method]) -> Any:
-        options = sorted(options, key=lambda option: option.place(queue, name))
+    def make(name: str) -> Any:
+        options = [option for option, lacks in lacking if name in option.fields and name not in lacks]
+        options.sort(key=lambda option: option.place(queue, name))
         with attempts.lock:
             return arrange(_first(options, partial(attempts.value, name)))
 
-    makers, refusals = {}, {}
-    for name in FIELDS[question]:
-        if options := [option for option, lacks in lacking if name in option.fields and name not in lacks]:
-            makers[name] = partial(make, name, options)
-        else:
-            why = next((lacks[name] for _, lacks in lacking if name in lacks), f"method {lead.name!r} lacks it")
-            refusals[name] = f"{name} has no numerical method here ({why}): use simulate()"
+    offered = set().union(*[set(option.fields).difference(lacks) for option, lacks in lacking])
+    makers, refusals = {name: partial(make, name) for name in FIELDS[question] if name in offered}, {}
+    for name in set(FIELDS[question]) - offered:
+        why = next((lacks[name] for _, lacks in lacking if name in lacks), f"method {lead.name!r} lacks it")
+        refusals[name] = f"{name} has no numerical method here ({why}): use simulate()"
     error, kind = solution.error, solution.error_kind
     return Result(question, queue, lead.name, error, kind, makers, refusals=refusals, **(axis or {}))

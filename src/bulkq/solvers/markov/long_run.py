@@ -1,6 +1,6 @@
 """The stationary law of a queue's Markov chain, and the time averages that follow from it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -26,10 +26,7 @@ def _uncut(system: System) -> System:
         affordable = room < held or min(reach, room) * room * system.phases**2 < 1e8
     else:  # With one phase the tail is left to convolutions.
         affordable = reach * max(queue.servers, 20) < 1e7 if system.phases == 1 else reach * system.phases < 5e4
-    if affordable:
-        system = System(queue, exact=True)
-        system.streams = [replace(cut, shortfall=sizes.excess(len(cut.pmf) - 1)) for cut in system.streams]
-    return system
+    return System(queue, exact=True) if affordable else system
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from bulkq.lazy import cached_property
 from bulkq.limits import require
 from bulkq.model.arrivals import MarkovArrivals, Poisson
 from bulkq.model.queue import Queue
@@ -39,7 +39,7 @@ class Stream:
             reach = max(sizes.reach(max(tail, 1e-22)), 5000)
         cut = min(reach, max(room + 1, 5000))
         pmf = sizes.lumped(cut)
-        return cls(rates, pmf, max(sizes.mean - float(pmf @ np.arange(len(pmf))), 0.0) if cut < reach else 0.0)
+        return cls(rates, pmf, sizes.excess(len(pmf) - 1) if cut < reach else 0.0)
 
     def refused(self, whole: bool) -> Floats:
         """The mean number refused from one batch, by the room there is; the last entry holds for more room."""
@@ -75,7 +75,8 @@ class Rows:
 def joined(*tables: Table) -> Table:
     if len(tables) == 1:
         return tables[0]
-    return np.concatenate([moves for moves, _ in tables]), np.concatenate([rates for _, rates in tables])
+    moves, rates = zip(*tables, strict=True)
+    return np.concatenate(moves), np.concatenate(rates)
 
 
 def moving(moves: Ints, rates: Floats) -> Table:
@@ -129,7 +130,7 @@ class System:
         """Moves of the station, each paired with every change of arrival phase in `modes`."""
         moves, rates = table
         if self.modes == 1:
-            return moves, rates * modes[0, 0]
+            return table if modes is _ONE else (moves, rates * modes[0, 0])
         before, after = np.nonzero(modes)
         require("this model", "use fewer phases or smaller batches", memory=100 * len(moves) * len(before))
         paired = np.repeat(moves, len(before), axis=0)
@@ -242,9 +243,10 @@ class System:
         base, width = min(counts), max(counts) - min(counts) + 1
         require("this initial law", "give counts that lie closer together", states=width * self.phases)
         values = np.zeros((self.station.phases, self.modes, width))
+        modes = 1.0 if self.modes == 1 else self.queue.arrivals.phase_law
         for count, weight in counts.items():
             for phase, chance in self.station.begin(count):
-                values[phase, :, count - base] = weight * chance * self.queue.arrivals.phase_law
+                values[phase, :, count - base] = weight * chance * modes
         return Mass(base, values.reshape(self.phases, width))
 
     def _profile(self, table: Floats, base: int, end: int) -> Floats:

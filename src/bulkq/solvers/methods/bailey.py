@@ -100,6 +100,6 @@ def _rank(queue: Queue, field: str) -> float:
 
 
 METHODS = [
-    Method("wiener-hopf", "steady", FIELDS["steady"], _factored_obstacle, _factored, rank=_rank),
+    Method("wiener-hopf", "steady", FIELDS["steady"], _factored_obstacle, _factored, rank=_rank, suits=lambda _: False),
     Method("roots", "steady", FIELDS["steady"], _roots_obstacle, _roots),
 ]

@@ -8,6 +8,10 @@ from bulkq.model.queue import Queue
 from bulkq.solvers.registry import FIELDS, Ask, Method, Solution, once_only
 
 
+def _suits(queue: Queue) -> bool:
+    return bool(queue.servers == math.inf)
+
+
 def _obstacle(queue: Queue, ask: Ask, kinds: tuple[type, ...] = (Poisson, Bernoulli)) -> str | None:
     if queue.servers != math.inf:
         return "servers is finite"
@@ -47,7 +51,7 @@ def _transient(queue: Queue, ask: Ask) -> Solution:
 
 
 METHODS = [
-    Method("infinite-server", "steady", FIELDS["steady"], _steady_obstacle, _steady, rank=5),
+    Method("infinite-server", "steady", FIELDS["steady"], _steady_obstacle, _steady, rank=5, suits=_suits),
     Method("closed-form", "steady", FIELDS["steady"], _closed_obstacle, partial(_steady, closed=True)),
-    Method("infinite-server", "transient", FIELDS["transient"], _obstacle, _transient, rank=5),
+    Method("infinite-server", "transient", FIELDS["transient"], _obstacle, _transient, rank=5, suits=_suits),
 ]

@@ -46,4 +46,4 @@ def _rank(queue: Queue, field: str) -> float:
     return 35 if field in _FIELDS and wide else 50
 
 
-METHODS = [Method("pollaczek-khinchine", "steady", _FIELDS, _obstacle, _solve, _rank)]
+METHODS = [Method("pollaczek-khinchine", "steady", _FIELDS, _obstacle, _solve, _rank, suits=lambda _: False)]
