@@ -21,5 +21,9 @@ class LimitError(BulkqError):
     """The work is too large, or the tolerance is out of reach."""
 
 
+class TargetError(BulkqError):
+    """No setting meets the targets."""
+
+
 class LogError(BulkqError):
     """A log cannot be read or fitted."""

@@ -92,8 +92,8 @@ class ModelFlags(LogFlags):
             del blank["service_unit"]
         return dataclasses.replace(self, source=source, **blank)
 
-    def queue(self, fitted: "Fit | None" = None) -> "Queue":
-        """The model. One from a log needs that log's fit, from `subject.first_fit`."""
+    def queue(self, fitted: "Fit | None" = None, batching: bool = False) -> "Queue":
+        """The model. One from a log needs that log's fit. With `batching`, the batch size is still to be chosen."""
         parts: dict[str, Any] = {}
         if self.from_log:
             assert fitted is not None
@@ -105,7 +105,7 @@ class ModelFlags(LogFlags):
                 parts = _parts(bq.load(self.source))
         parts["arrivals"] = self._arrivals(parts.get("arrivals"))
         parts["service"] = self._service(parts.get("service"))
-        parts["batching"] = self._batching(parts.get("batching"))
+        parts["batching"] = self._batching(parts.get("batching") or (bq.Batching(1) if batching else None))
         if self.servers is not None:
             endless = values.unlimited(self.servers)
             parts["servers"] = math.inf if endless else values.whole(self.servers, "--servers")
@@ -200,10 +200,9 @@ class ModelFlags(LogFlags):
                 self._refuse("needs --max-batch", "min_batch", "timeout", "timer", "join")
                 return None
             return bq.Batching(**changes)
-        parts = _parts(base)
-        if base.min == (1 if base.timeout is None else base.max):
-            del parts["min"]  # A default follows the new max and timeout.
-        return bq.Batching(**parts | changes)
+        from bulkq.planning.settings import rebatched
+
+        return rebatched(base, changes)
 
 
 def _spelled(name: str) -> str:

@@ -1,6 +1,6 @@
 """The queue that a command works on and, if it comes from a log, the fit behind it and its check by replay."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -45,15 +45,22 @@ def warn_of(fitted: "Fit") -> None:
         complain("warning", warning)
 
 
-def subject_of(model: ModelFlags, questions: Sequence[str], fitted: "Fit | None" = None) -> Subject:
-    """From a log, a fit that can answer the questions, if the flags leave the choice open. Its warnings are printed."""
+def subject_of(
+    model: ModelFlags, questions: Sequence[str], fitted: "Fit | None" = None, probe: Mapping[str, Any] | None = None
+) -> Subject:
+    """From a log, a fit that can answer the questions, if the flags leave the choice open. Its warnings are printed.
+
+    The fit must also do once the settings in `probe` have been changed.
+    """
+    batching = "batching.max" in (probe or ())
     if not model.from_log:
-        return Subject(model.queue())
+        return Subject(model.queue(batching=batching))
+    from bulkq.planning.settings import changed
     from bulkq.planning.solvable import solvable
 
     choice = solvable(
         fitted or first_fit(model),
-        model.queue,
+        lambda fit: changed(model.queue(fit, batching), probe or {}),
         questions,
         keep_kind=model.forces_kind,
         keep_service=model.service_kind not in (None, "auto"),
@@ -63,4 +70,4 @@ def subject_of(model: ModelFlags, questions: Sequence[str], fitted: "Fit | None"
     singly = choice.queue.service is choice.fit.service and not choice.queue.batches
     if singly and sizes is not None and sizes.max() > 1:
         notes += ("Customers are served singly, each for a row's time. If rows are served whole, give --max-batch",)
-    return Subject(choice.queue, choice.fit, notes)
+    return Subject(model.queue(choice.fit, batching), choice.fit, notes)

@@ -13,10 +13,18 @@ from bulkq.report.summary import Answer, Report
 
 
 def render(report: Report, style: str) -> str:
+    sized = {}
+    if report.sizing is not None:
+        from bulkq.report import sizing
+
+        if style == "csv":
+            return csv_text(sizing.flat_rows(report.sizing))
+        sized = {"size": sizing.sizing_record(report.sizing)}
     if style == "json":
         return json_text(
             {
                 "format": 1,
+                **sized,
                 "description": report.description(),
                 "load": report.queue.load,
                 **{answer.question: _document(answer) for answer in report.answers},

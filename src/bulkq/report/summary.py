@@ -13,6 +13,7 @@ from bulkq.report import words
 if TYPE_CHECKING:
     from bulkq.logs.fitting import Fit
     from bulkq.planning.replay_check import ReplayCheck
+    from bulkq.planning.sizing import Sizing
 
 Statistics = dict[str, float]
 Point = dict[str, float | Statistics]
@@ -46,6 +47,7 @@ class Report:
     notes: list[str] = field(default_factory=list)
     fit: "Fit | None" = None
     replay: "ReplayCheck | None" = None
+    sizing: "Sizing | None" = None
 
     def description(self) -> dict[str, str]:
         """The model in words, a line for each part."""

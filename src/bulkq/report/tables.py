@@ -24,6 +24,10 @@ MEANINGS = {
 
 def report_text(report: Report) -> str:
     blocks = [pairs(report.description())]
+    if report.sizing is not None:
+        from bulkq.report.sizing import sizing_text
+
+        blocks.insert(0, sizing_text(report.sizing, report.in_seconds))
     blocks += [_answer(answer, report.in_seconds) for answer in report.answers]
     if report.replay is not None and report.replay.pairs:
         blocks.append(beside.replay_text(report.replay, with_loss=report.queue.buffer is not None))

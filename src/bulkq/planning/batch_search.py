@@ -1,0 +1,174 @@
+"""The batch size and timeout that use the server least, or carry the most load.
+
+Latency rises and falls with both, so each is scanned over its whole range before the best is refined.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from bulkq.errors import ModelError, UnsupportedError
+from bulkq.model.laws import BySize
+from bulkq.planning.lines import line_for
+from bulkq.planning.metrics import Target
+from bulkq.planning.search import boundary, cheapest, digits
+from bulkq.planning.settings import capacity, changed
+from bulkq.planning.trials import Trial, Trials
+
+MAX, TIMEOUT, RATE = "batching.max", "batching.timeout", "arrivals.rate"
+_EVERY = 64  # With no timeout to vary, every size up to this is tried.
+_LARGEST = 1024
+_SHARES = (1.0, 0.85, 0.7, 0.55, 0.4, 0.25, 0.12, 0.05, 0.0)
+_FEW_SHARES = (0.0, 0.08, 0.2, 0.45)
+_BETTER = 1.001  # A smaller batch wins unless a larger one is better by this factor.
+
+
+def _latency(target: Target) -> float | None:
+    """A time that the target lets few customers exceed, if it is about latency."""
+    metric = target.metric
+    if metric.name not in ("wait", "sojourn", "batch_wait") or target.upper == (metric.statistic == "cdf"):
+        return None
+    if metric.statistic in ("sf", "cdf"):
+        return metric.point
+    return target.limit * (1 if metric.statistic == "ppf" and (metric.point or 0) >= 0.9 else 4)
+
+
+class BatchSearch:
+    def __init__(self, trials: Trials, names: Sequence[str], objective: str, bounds: Mapping[str, Any]) -> None:
+        self.trials, self.names, self.by_load, self.bounds = trials, names, objective == "load", bounds
+        self.best: Trial | None = None
+        queue = trials.queue
+        if MAX not in names and queue.batching is None:
+            raise ModelError("a timeout needs a batch size: give the queue a batching max, or vary batching")
+        self.low, self.high = queue.rule.max, queue.rule.max
+        if MAX in names:
+            table = isinstance(queue.service, BySize)
+            top = max(queue.service.table) if table else max(_LARGEST, queue.rule.max)
+            self.low, self.high = map(int, bounds.get(MAX, (1, top)))
+            self.low, self.high = max(self.low, 1), min(self.high, top) if table else self.high
+
+    def cost(self, trial: Trial | None) -> float:
+        if trial is None:
+            return math.inf
+        return 1 / trial.setting[RATE] if self.by_load else trial.figures["utilization"]
+
+    def _offer(self, trial: Trial) -> None:
+        if trial.meets:
+            smaller = self.best is not None and trial.setting.get(MAX, 0) < self.best.setting.get(MAX, 0)
+            same = self.best is not None and trial.setting.get(MAX) == self.best.setting.get(MAX)
+            if self.cost(trial) * (1 if same else 1 / _BETTER if smaller else _BETTER) < self.cost(self.best):
+                self.best = trial
+
+    def _sizes(self) -> list[int]:
+        dense = 4 if TIMEOUT in self.names or self.by_load or not self.trials.judge.exact else _EVERY
+        ladder = {step << power for power in range(self.high.bit_length()) for step in (2, 3)}
+        known = self.trials.queue.service.table if isinstance(self.trials.queue.service, BySize) else ()
+        sizes = {self.low, self.high, *range(dense + 1), *ladder, *(known if len(known) <= _EVERY else ())}
+        return sorted(size for size in sizes if self.low <= size <= self.high)
+
+    def _timeouts(self, setting: Mapping[str, Any], shares: Sequence[float]) -> list[float]:
+        """Out to the tightest limit on latency, past which a timeout could seldom be reached."""
+        queue = changed(self.trials.queue, setting)
+        if queue.rule.max == 1:
+            return [0.0]
+        limits = [limit for target in self.trials.targets if (limit := _latency(target)) is not None]
+        filling = (2 * queue.rule.max + 16) / (queue.arrivals.customer_rate or math.inf)
+        low, high = self.bounds.get(TIMEOUT, (0.0, min(limits or [filling])))
+        return list(dict.fromkeys(min(max(digits(3)(low + share * (high - low)), low), high) for share in shares))
+
+    def _least_use(self, setting: dict[str, Any]) -> None:
+        if TIMEOUT not in self.names:
+            return self._offer(self.trials(setting))
+
+        def attempt(timeout: float) -> Trial:
+            return self.trials(setting | {TIMEOUT: timeout})
+
+        above = None
+        for timeout in self._timeouts(setting, _SHARES):
+            trial = attempt(timeout)
+            if isinstance(trial.error, UnsupportedError):
+                raise trial.error
+            if trial.meets:
+                self._offer(trial)
+                if above is not None:
+                    self._offer(attempt(boundary(timeout, above, attempt, digits(3))[0]))
+            # A shorter timeout makes smaller batches, which use the server more; and none cures overload.
+            if trial.meets or (trial.figures and self.cost(trial) >= self.cost(self.best) * _BETTER):
+                return None
+            if trial.error is not None and not trial.unsolved:
+                return None
+            above = timeout
+        return None
+
+    def _most_load(self, setting: dict[str, Any]) -> None:
+        timeouts = self._timeouts(setting, _FEW_SHARES) if TIMEOUT in self.names else [None]
+        for timeout in timeouts:
+            self._carry(setting if timeout is None else setting | {TIMEOUT: timeout})
+
+    def _carry(self, setting: dict[str, Any]) -> None:
+        """Search for the highest rate, among those that would beat the best so far."""
+        queue = changed(self.trials.queue, setting)
+        line, beaten = line_for(RATE, Trials(queue, [], self.trials.judge)), _BETTER / self.cost(self.best)
+        line = replace(line, snap=digits(4))
+        if beaten:
+            if queue.buffer is None and beaten >= capacity(queue):
+                return
+            higher = sorted(rate for rate in (line.start, *line.costlier, *line.cheaper) if rate > beaten * 1.01)
+            # Latency may dip as batches begin to fill, so a higher rate is tried even if this one fails.
+            starts = [beaten * 1.001, *(rate for rate in higher[:4:2] if rate <= line.start)]
+            start = next((rate for rate in starts if self.trials(setting | {RATE: line.snap(rate)}).meets), None)
+            if start is None:
+                return
+            line = replace(line, start=start, cheaper=[rate for rate in higher if rate > start])
+        rate, _ = cheapest(line, lambda rate: self.trials(setting | {RATE: rate}))
+        if rate is not None:
+            self._offer(self.trials(setting | {RATE: rate}))
+
+    def run(self) -> Trial | None:
+        """The best setting that meets the targets."""
+        search: Callable[[dict[str, Any]], None] = self._most_load if self.by_load else self._least_use
+        if MAX not in self.names:
+            search({})
+            return self.best
+        tried, useless = [], 0
+
+        def visit(size: int) -> None:
+            tried.append(size)
+            try:
+                changed(self.trials.queue, {MAX: size})
+            except ModelError:
+                self.trials({MAX: size})  # For its reason, should no size do.
+            else:
+                search({MAX: size})
+
+        sizes, tabled = self._sizes(), isinstance(self.trials.queue.service, BySize)
+        for size in sizes:
+            before = self.best
+            visit(size)
+            # When service takes the same time for any batch, seats that are never filled change nothing.
+            useless = useless + 1 if before is not None and before is self.best else 0
+            if useless >= 4 and not tabled and size >= 2 * self.best.setting[MAX]:  # type: ignore[union-attr]
+                break
+        while self.best is not None:
+            size = self.best.setting[MAX]
+            sides = [
+                max((s for s in tried if s < size), default=size),
+                min((s for s in tried if s > size), default=size),
+            ]
+            if not (fresh := sorted({(side + size) // 2 for side in sides} - set(tried))):
+                break
+            for size in fresh:
+                visit(size)
+        return self.best
+
+    def neighbours(self, best: Trial) -> list[Trial]:
+        """The settings next to the best, those that fail first."""
+        setting, steps = dict(best.setting), []
+        if RATE in setting:
+            steps.append({RATE: digits(4)(setting[RATE] * 1.01)})
+        if setting.get(TIMEOUT):
+            steps.append({TIMEOUT: digits(3)(setting[TIMEOUT] * 1.05)})
+        if MAX in setting:
+            steps += [{MAX: size} for size in (setting[MAX] + 1, setting[MAX] - 1) if self.low <= size <= self.high]
+        return sorted((self.trials(setting | step) for step in steps), key=lambda trial: trial.meets)

@@ -1,0 +1,105 @@
+"""The figures of a queue, from a numerical method, a simulation, or a replay of a log."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from bulkq.errors import ModelError, UnsupportedError
+from bulkq.logs.log import Log
+from bulkq.model.queue import Queue
+from bulkq.planning.metrics import Metric
+from bulkq.planning.stock import MEASURES, Stock
+from bulkq.simulation.questions import replay, simulate
+from bulkq.solvers import questions
+
+
+@dataclass(frozen=True)
+class Judge:
+    """`method` is "simulation", "replay" (of the `log`), or else is passed to the numerical questions.
+
+    The seed is fixed, so that every setting meets the same random numbers.
+    """
+
+    method: str = "auto"
+    tol: float | None = None
+    initial: Any = 0
+    log: Log | None = None
+    customers: int = 1_000_000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "method", {"simulate": "simulation", "exact": "auto"}.get(self.method, self.method))
+        if self.method == "replay" and self.log is None:
+            raise ModelError("a replay needs a log: pass log=read_log(...)")
+
+    @property
+    def exact(self) -> bool:
+        return self.method not in ("simulation", "replay")
+
+    def faster(self, factor: float) -> "Judge":
+        """With the log's arrivals sped up."""
+        if self.log is None or factor == 1:
+            return self
+        return replace(self, log=Log(self.log.times / factor, self.log.sizes))
+
+    def takes(self, metric: Metric) -> bool:
+        able = {"simulation": ("steady", "transient", "load"), "replay": ("steady", "load")}
+        return self.exact or (metric.question in able[self.method] and metric.name not in MEASURES)
+
+
+class Answers:
+    """A judge's answers about one queue. Each question is asked once, however many metrics need it."""
+
+    def __init__(self, queue: Queue, judge: Judge) -> None:
+        self.queue, self.judge = queue, judge
+        self._known: dict[tuple[Any, ...], Any] = {}
+        self._stock: Stock | None = None
+
+    def result(self, metric: Metric) -> Any:
+        """What the metric's question returns."""
+        if not self.judge.takes(metric):
+            raise UnsupportedError(f"a {self.judge.method} cannot measure {metric.text}: use a numerical method")
+        passage = metric.level if metric.question == "first_passage" else None
+        if (key := (metric.question, metric.time, metric.initial, passage)) not in self._known:
+            self._known[key] = self._ask(metric, self.judge.initial if metric.initial is None else metric.initial)
+        return self._known[key]
+
+    def _ask(self, metric: Metric, initial: Any) -> Any:
+        queue, judge, question = self.queue, self.judge, metric.question
+        if question == "load":
+            return queue
+        if judge.method == "replay":
+            return replay(judge.log, queue, judge.seed)
+        if judge.method == "simulation" and question == "transient":
+            return simulate(queue, seed=judge.seed, times=metric.time, initial=initial)
+        if judge.method == "simulation":
+            return simulate(queue, judge.customers, judge.seed)
+        if metric.name == "clear" and not initial:
+            raise ModelError(f"{metric.text} needs a backlog: add 'from 50000', or give initial")
+        arguments = {
+            "transient": (metric.time, initial),
+            "first_passage": (initial, metric.level or 0),
+            "settling_time": (initial,),
+        }
+        return getattr(questions, question)(queue, *arguments.get(question, ()), method=judge.method, tol=judge.tol)
+
+    def _field(self, metric: Metric) -> Any:
+        result = self.result(metric)
+        if metric.question in ("first_passage", "settling_time"):
+            return result
+        return getattr(result, "duration" if metric.name == "busy_period" else metric.name)
+
+    def figure(self, metric: Metric, stock: int | None = None) -> float:
+        """The value of a metric. A stock measure that names no base stock of its own is at this one."""
+        if metric.name not in MEASURES:
+            return metric.of(self._field(metric))
+        if (level := stock if metric.level is None else metric.level) is None:
+            raise ModelError(f"{metric.name} needs a base stock: vary base_stock, or write {metric.name}(20)")
+        self._stock = self._stock or Stock(self.result(metric))
+        return float(getattr(self._stock, metric.name)(level))
+
+    def cautious(self, metric: Metric, upper: bool, stock: int | None = None) -> float:
+        """The figure; from a simulation, the `upper` or lower end of its 95% interval."""
+        if self.judge.method != "simulation" or metric.question == "load" or metric.statistic in ("std", "var"):
+            return self.figure(metric, stock)
+        which = [part for part in (metric.statistic, metric.point) if part is not None]
+        return float(self._field(metric).interval(*which)[upper])

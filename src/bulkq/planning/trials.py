@@ -1,0 +1,90 @@
+"""Trying settings of a queue against targets."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from bulkq import progress
+from bulkq.errors import BulkqError, LimitError, ModelError, UnstableError, UnsupportedError
+from bulkq.model.queue import Queue
+from bulkq.planning.judging import Answers, Judge
+from bulkq.planning.metrics import Metric, Target
+from bulkq.planning.settings import changed
+
+
+@dataclass(frozen=True)
+class Trial:
+    """How one `setting` fares: its `figures` by metric, those of a replay that has to agree, and what it `fails`.
+
+    If it could not be judged, the `reason` says why.
+    """
+
+    setting: Mapping[str, Any]
+    figures: Mapping[str, float] = field(default_factory=dict)
+    replayed: Mapping[str, float] = field(default_factory=dict)
+    fails: tuple[str, ...] = ()
+    reason: str | None = None
+    margin: float = field(default=math.inf, repr=False)
+    error: BulkqError | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def meets(self) -> bool:
+        return self.margin <= 0
+
+    @property
+    def unsolved(self) -> bool:
+        """Whether it might meet the targets, for all that is known."""
+        return isinstance(self.error, LimitError | UnsupportedError)
+
+
+class Trials:
+    """Tries each setting once. The `extra` metrics are measured but have no target."""
+
+    def __init__(self, queue: Queue, targets: Sequence[Target], judge: Judge, extra: Sequence[Metric] = ()) -> None:
+        self.queue, self.targets, self.judge, self.extra = queue, targets, judge, extra
+        self.made: dict[tuple[Any, ...], Trial] = {}
+        self._last = Answers(queue, judge)
+
+    def answers(self, setting: Mapping[str, Any]) -> Answers:
+        changes = {name: value for name, value in setting.items() if name != "base_stock"}
+        queue = changed(self.queue, changes) if changes else self.queue
+        if queue is not self._last.queue:
+            pace = queue.arrivals.batch_rate / self.queue.arrivals.batch_rate if "arrivals.rate" in setting else 1.0
+            self._last = Answers(queue, self.judge.faster(pace))
+        return self._last
+
+    def __call__(self, setting: Mapping[str, Any]) -> Trial:
+        if (key := tuple(setting.items())) not in self.made:
+            progress.report("trying settings")
+            self.made[key] = self._try(setting)
+        return self.made[key]
+
+    def _try(self, setting: Mapping[str, Any]) -> Trial:
+        try:
+            answers = self.answers(setting)
+            answers.queue.starting_counts(max(target.metric.initial or 0 for target in self.targets))
+            answers.queue.starting_counts(self.judge.initial)
+        except ModelError as error:
+            return Trial(setting, reason=str(error), error=error)
+        try:
+            return self._judged(setting, answers)
+        except UnstableError as error:
+            return Trial(setting, reason=f"unstable: the load is {answers.queue.load:.4g}", error=error)
+        except (LimitError, UnsupportedError) as error:
+            return Trial(setting, reason=str(error), error=error)
+
+    def _judged(self, setting: Mapping[str, Any], answers: Answers) -> Trial:
+        stock, figures, replayed, margins = setting.get("base_stock"), {}, {}, {}
+        for target in self.targets:
+            figures[target.metric.text] = answers.figure(target.metric, stock)
+            margins[target.text] = target.margin(answers.cautious(target.metric, target.upper, stock))
+        if self.judge.log is not None and self.judge.method != "replay":
+            second = Answers(answers.queue, replace(answers.judge, method="replay"))
+            for target in self.targets:
+                if second.judge.takes(target.metric):
+                    replayed[target.metric.text] = second.figure(target.metric)
+                    margins[f"{target.text} in the replay"] = target.margin(replayed[target.metric.text])
+        figures |= {metric.text: answers.figure(metric, stock) for metric in self.extra}
+        fails = tuple(text for text, margin in margins.items() if margin > 0)
+        return Trial(setting, figures, replayed, fails, margin=max(margins.values()))

@@ -1,0 +1,104 @@
+"""A sizing in words, as a table, and as plain data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bulkq.planning.metrics import parse_metric
+from bulkq.planning.sizing import Sizing
+from bulkq.planning.trials import Trial
+from bulkq.report import words
+from bulkq.report.layout import grid
+
+_PHRASES = {
+    "buffer": "a buffer of {}",
+    "servers": "{} servers",
+    "base_stock": "a base stock of {}",
+    "service.mean": "a mean service time of {}",
+    "service.rate": "a service rate of {}",
+    "batching.max": "batches of up to {}",
+    "batching.timeout": "a timeout of {}",
+    "arrivals.rate": "an arrival rate of {}",
+}
+
+
+def setting_text(name: str, value: float, in_seconds: bool) -> str:
+    if name.endswith("rate"):
+        return words.rate(value, in_seconds)
+    return words.duration(value, in_seconds and value != 0) if name.endswith(("mean", "timeout")) else f"{value:,}"
+
+
+def figure_text(metric: str, value: float, in_seconds: bool) -> str:
+    unit = parse_metric(metric).unit
+    if unit == "rate":
+        return words.rate(value, in_seconds)
+    return words.duration(value, in_seconds and unit == "duration" and value != 0)
+
+
+def _phrase(setting: Mapping[str, Any], in_seconds: bool) -> str:
+    special = {("batching.timeout", 0): "no timeout", ("servers", 1): "1 server"}
+    parts = [
+        special.get((name, value)) or _PHRASES[name].format(setting_text(name, value, in_seconds))
+        for name, value in setting.items()
+    ]
+    return " and ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))
+
+
+def judged_by(sizing: Sizing) -> str:
+    if sizing.method in ("simulation", "replay"):
+        return "simulation" if sizing.method == "simulation" else "a replay of the log"
+    return f"the {sizing.method} method" + (", and confirmed by a replay of the log" if sizing.chosen.replayed else "")
+
+
+def sentence(sizing: Sizing, in_seconds: bool) -> str:
+    """The decision."""
+    targets = " and ".join(sizing.targets)
+    return f"To meet {targets}, choose {_phrase(sizing.chosen.setting, in_seconds)}. Judged by {judged_by(sizing)}."
+
+
+def verdict(trial: Trial, chosen: bool = False) -> str:
+    if trial.meets:
+        return "chosen" if chosen else "meets it, but is no better"
+    return trial.reason or f"fails {trial.fails[0]}"
+
+
+def sizing_rows(sizing: Sizing, in_seconds: bool) -> list[list[str]]:
+    """A header, then the chosen setting and its neighbours. The last column is the verdict."""
+    chosen = sizing.chosen
+    rows = [[*chosen.setting, *chosen.figures, *(f"{name} in replay" for name in chosen.replayed), ""]]
+    for trial in (chosen, *sizing.neighbours):
+        row = [setting_text(name, value, in_seconds) for name, value in trial.setting.items()]
+        for names, figures in ((chosen.figures, trial.figures), (chosen.replayed, trial.replayed)):
+            row += [figure_text(name, figures[name], in_seconds) if name in figures else "-" for name in names]
+        rows.append([*row, verdict(trial, trial is chosen)])
+    return rows
+
+
+def sizing_text(sizing: Sizing, in_seconds: bool) -> str:
+    rows = sizing_rows(sizing, in_seconds)
+    lines = grid([["", *row[:-1]] for row in rows]).splitlines()
+    table = "\n".join(f"{line[2:]}  {row[-1]}".rstrip() for line, row in zip(lines, rows, strict=True))
+    return f"{sentence(sizing, in_seconds)}\n{table}"
+
+
+def _trial_record(trial: Trial) -> dict[str, Any]:
+    facts = {"setting": dict(trial.setting), "meets": trial.meets, "figures": dict(trial.figures)}
+    return facts | {"replayed": dict(trial.replayed), "fails": list(trial.fails), "reason": trial.reason}
+
+
+def sizing_record(sizing: Sizing) -> dict[str, Any]:
+    return {
+        "value": sizing.value,
+        "targets": list(sizing.targets),
+        "method": sizing.method,
+        "chosen": _trial_record(sizing.chosen),
+        "neighbours": [_trial_record(trial) for trial in sizing.neighbours],
+    }
+
+
+def flat_rows(sizing: Sizing) -> list[dict[str, Any]]:
+    return [
+        {**trial.setting, **trial.figures}
+        | {f"{name} in replay": value for name, value in trial.replayed.items()}
+        | {"meets": trial.meets, "verdict": verdict(trial, trial is sizing.chosen), "method": sizing.method}
+        for trial in (sizing.chosen, *sizing.neighbours)
+    ]
