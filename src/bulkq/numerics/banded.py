@@ -197,7 +197,9 @@ class Elimination:
         self._lowest(len(band) - repeat)
 
     def _lowest(self, count: int) -> None:
-        band, leaks, stride = self.band, self.leaks, max(int(_SLICE / self._row_cost), 1)
+        # Rows near a boundary may fill in more than the estimate allows, so slices go by the worst case.
+        worst = (self.above + 4) * (self.below + 8)
+        band, leaks, stride = self.band, self.leaks, max(int(min(_SLICE / self._row_cost, 10 * _SLICE / worst)), 1)
         for stop in range(count, 0, -stride):
             first = max(stop - stride, 0)
             _eliminate(band, leaks, band[first:stop], leaks[first:stop], self.below, self.repeat, first, 1)
@@ -215,7 +217,10 @@ class Elimination:
         below, above, count = cls.shape(chain, levels)
         require("this chain", _REMEDY, states=count, memory=8 * count * (below + above + 2))
         band, leaks = (np.zeros((count, below + above + 1)), np.full(count, leak + chain.reset))
-        _fill(chain.moves, chain.rates, chain.phases, below, band, leaks)
+        stride = max(int(_SLICE / 20 / (count // chain.phases)), 1)  # Each entry may miss the cache.
+        for first in range(0, len(chain.rates), stride):
+            part = slice(first, first + stride)
+            _fill(chain.moves[part], chain.rates[part], chain.phases, below, band, leaks)
         return cls(band, leaks, below, chain.phases if chain.endless else 0)
 
     @staticmethod

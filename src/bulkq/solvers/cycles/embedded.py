@@ -25,8 +25,10 @@ def foresee(queue: Queue, rise: int) -> None:
     """Refuse a chain that is too large, if one service can bring up to `rise` more than it takes."""
     modes, seats = len(queue.arrivals.hidden), queue.rule.max
     count = seats + 1 if queue.buffer is None else queue.buffer + 1
-    width = (min(seats + 1, count) + (rise if queue.buffer is None else min(rise, count))) * modes + 1
-    require("this chain", REMEDY, states=count * modes, memory=8 * count * modes * width)
+    below, above = min(seats + 1, count) * modes, (rise if queue.buffer is None else min(rise, count)) * modes
+    require("this chain", REMEDY, states=count * modes, memory=8 * count * modes * (below + above + 1))
+    if queue.buffer is not None:
+        require("this chain", REMEDY, operations=count * modes * below * above / 2)
 
 
 class Embedded:
