@@ -5,6 +5,7 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
+import mpmath
 import numpy as np
 import pytest
 from scipy import stats
@@ -65,6 +66,15 @@ def test_what_cannot_be_met_or_judged_says_why():
         bq.size(bq.Queue(bq.Poisson(2), bq.Deterministic(1)), "servers", "wait.mean <= 1")
 
 
+def test_a_rare_wait_gets_a_tolerance_to_match():
+    found = bq.size(bq.Queue(bq.Poisson(1), bq.Deterministic(1)), "rate", "wait.sf(6) <= 1e-6")
+    assert found.result.wait.error <= 1e-8
+    with mpmath.workdps(50):  # Erlang's sum for M/D/1.
+        rate = mpmath.mpf(found.value)
+        terms = (mpmath.exp(rate * (6 - k)) * (rate * (k - 6)) ** k / mpmath.factorial(k) for k in range(7))
+        assert float(1 - (1 - rate) * sum(terms)) == pytest.approx(1e-6, rel=0.01)
+
+
 def test_a_whole_batch_must_fit_before_a_buffer_helps():
     queue = bq.Queue(bq.Poisson(0.001, 300), UNIT, admission="whole")
     found = bq.size(queue, "buffer", "loss <= 0.1")
@@ -115,6 +125,7 @@ def test_base_stock_for_single_orders_is_poisson():
     queue = bq.Queue(bq.Poisson(2), stats.lognorm(0.5, scale=7 * math.exp(-1 / 8)), math.inf)
     found, counts = bq.size(queue, "base_stock", "fill_rate >= 0.98"), np.arange(99)
     assert found.value == stats.poisson.ppf(0.98, 14) + 1
+    assert bq.size(queue, "servers", "fill_rate >= 0.98").value == found.value
     assert found.fill_rate == pytest.approx(stats.poisson.cdf(found.value - 1, 14))
     assert found.backorders == pytest.approx(np.maximum(counts - found.value, 0) @ stats.poisson.pmf(counts, 14))
 
@@ -169,6 +180,7 @@ def test_targets_are_read(text, limit, point):
         ("number.mean <= 5ms", "no unit"),
         ("number.mean <= 1,000", "must be a number"),
         ("loss <= 5", "5%"),
+        ("loss <= 0", "more certainty"),
         ("clear.p95 <= 5", "needs a backlog"),
         ("wait.mean <= 1 from 5", "Add a time"),
         ("fill_rate >= 0.9", "needs a base stock"),

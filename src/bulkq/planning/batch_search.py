@@ -163,7 +163,7 @@ class BatchSearch:
         return self.best
 
     def neighbours(self, best: Trial) -> list[Trial]:
-        """The settings next to the best, those that fail first."""
+        """The settings next to the best, those that fail first; if none does, the nearest size that does."""
         setting, steps = dict(best.setting), []
         if RATE in setting:
             steps.append({RATE: digits(4)(setting[RATE] * 1.01)})
@@ -171,4 +171,8 @@ class BatchSearch:
             steps.append({TIMEOUT: digits(3)(setting[TIMEOUT] * 1.05)})
         if MAX in setting:
             steps += [{MAX: size} for size in (setting[MAX] + 1, setting[MAX] - 1) if self.low <= size <= self.high]
-        return sorted((self.trials(setting | step) for step in steps), key=lambda trial: trial.meets)
+        found = sorted((self.trials(setting | step) for step in steps), key=lambda trial: trial.meets)
+        failing = [trial for trial in self.trials.made.values() if not trial.meets and trial.setting.keys() == {MAX}]
+        if failing and MAX in setting and all(trial.meets for trial in found):
+            found.append(min(failing, key=lambda trial: abs(trial.setting[MAX] - setting[MAX])))
+        return found

@@ -54,6 +54,11 @@ class Metric:
             return "duration"
         return "rate" if self.name == "throughput" else "number"
 
+    @property
+    def timed(self) -> bool:
+        """Whether its field is the distribution of a duration."""
+        return self.name in _DURATIONS
+
     def of(self, value: Any) -> float:
         """The figure, given its field."""
         if self.statistic is None:
@@ -70,6 +75,15 @@ class Target:
     strict: bool
     limit: float
     text: str
+
+    @property
+    def chance(self) -> float | None:
+        """The chance of a miss that it allows, if it is about one."""
+        if self.metric.statistic == "ppf":
+            return 1 - (self.metric.point or 0.0)
+        if self.metric.unit != "share" or self.metric.name in ("load", "utilization"):
+            return None
+        return self.limit if self.upper else 1 - self.limit
 
     def met(self, figure: float) -> bool:
         if self.strict:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bulkq.errors import BulkqError, LimitError, ModelError, TargetError, UnsupportedError
@@ -17,10 +17,12 @@ from bulkq.planning.search import cheapest, digits
 from bulkq.planning.settings import setting_name
 from bulkq.planning.stock import MEASURES
 from bulkq.planning.trials import Trial, Trials
+from bulkq.solvers.registry import COUNT_TOLERANCE, Ask
 from bulkq.units import parse_duration, parse_rate
 
 _ALONE = ("buffer", "servers", "service.mean", "service.rate", RATE, "base_stock")
 _SHORT = {"service": "service.mean", "arrivals": RATE, "stock": "base_stock"}
+_RELATIVE = ("loss", "number", "waiting", "at_service_start")
 _COUNTED = ("buffer", "servers", "base_stock", MAX)
 _STOCK, _USE = parse_metrics(["fill_rate", "backorders", "on_hand"]), [parse_metric("utilization")]
 
@@ -54,6 +56,31 @@ class Sizing:
         raise AttributeError(f"a sizing has no attribute {name!r}")
 
 
+def _stocked(targets: Sequence[Target]) -> bool:
+    return any(target.metric.name in MEASURES and target.metric.level is None for target in targets)
+
+
+def _tolerance(queue: Queue, targets: Sequence[Target], timed: bool) -> float | None:
+    """One that is small beside the rarest chance in a target, if the usual one is not. Zero cannot be confirmed."""
+    needs = []
+    for target in targets:
+        if (chance := target.chance) is None:
+            continue
+        metric = target.metric
+        # These keep their digits however small they are.
+        relative = (
+            metric.question == "steady"
+            and not queue.schedule
+            and metric.name in _RELATIVE
+            and metric.statistic != "cdf"
+        )
+        if chance < (1e-100 if relative else 1e-11):
+            raise ModelError(f"{target.text} asks for more certainty than can be computed: allow a chance such as 1e-9")
+        usual = (1e-5 if timed else Ask().duration_tol(queue)) if metric.timed else COUNT_TOLERANCE
+        needs += [chance / 100] if not relative and chance / 100 < usual * (1 - 1e-9) else []
+    return min(needs, default=None)
+
+
 def varied(vary: Any, targets: Sequence[Target]) -> tuple[str, ...]:
     """The full names of the settings to vary."""
     words = vary.split(",") if isinstance(vary, str) else vary
@@ -63,10 +90,9 @@ def varied(vary: Any, targets: Sequence[Target]) -> tuple[str, ...]:
     names = tuple(sorted(found - {"batching"} | ({MAX, TIMEOUT} if "batching" in found else set())))
     if len(names) > 1 and names != (MAX, TIMEOUT):
         raise ModelError(f"only {MAX} and {TIMEOUT} can vary together: size one setting, and sweep the others")
-    stocked = [target.metric.name in MEASURES and target.metric.level is None for target in targets]
-    if names == ("base_stock",) and not any(stocked):
+    if names == ("base_stock",) and not _stocked(targets):
         raise ModelError(f"a base stock needs a target on {', '.join(MEASURES)}, as in fill_rate >= 95%")
-    if names != ("base_stock",) and any(stocked):
+    if names != ("base_stock",) and _stocked(targets):
         raise ModelError("that target needs a base stock: vary base_stock, or name one, as in fill_rate(20) >= 95%")
     return names
 
@@ -112,14 +138,18 @@ def size(
     targets in the replay as well.
     """
     targets = parse_targets(target)
+    if checked_queue(queue).servers == math.inf and vary in ("servers", "buffer") and _stocked(targets):
+        vary = "base_stock"  # Those are the stock's parts in the queue that stands for it.
     names, judge = varied(vary, targets), Judge(method, tol, initial, log, customers, seed)
+    if judge.exact:
+        judge = replace(judge, tol=_tolerance(queue, targets, TIMEOUT in names) if tol is None else tol)
     batching, bounds = names[0] in (MAX, TIMEOUT), _bounds(names, between)
     if objective is not None:
         checks.choice(objective, "objective", ("utilization", "load"))
         if not batching:
             raise ModelError(f"objective is for batching: {names[0]} is simply made as cheap as it can be")
     extra = _STOCK if names == ("base_stock",) else _USE if batching else []
-    trials = Trials(checked_queue(queue), targets, judge, extra)
+    trials = Trials(queue, targets, judge, extra)
     if batching:
         search = BatchSearch(trials, names, objective or "utilization", bounds)
         chosen = search.run()
