@@ -37,6 +37,22 @@ class ErlangMixture(Duration):
     def _density(self, points: Floats) -> Floats:
         return self.speed * self._average(self.stages.head, self.stages.start - 1, 0.0, points)
 
+    def _search(self, levels: Floats) -> Floats:
+        """Newton's method on the logarithm of the sf, which needs far fewer values than brackets alone."""
+        times = np.maximum(self.stages.isf(levels), 1.0) / self.speed
+        for _ in range(10):
+            if not (times < 1e300).all():
+                break
+            heights, slopes = self._sf(times), self._density(times)
+            if not (np.minimum(heights, slopes) > 1e-300).all():
+                break
+            misses = np.log(heights / levels)
+            steps = misses * heights / slopes
+            times = np.clip(times + steps, times / 8, 2 * times)
+            if (np.abs(steps) <= 1e-9 * times).all() and (np.abs(misses) < 1e-8).all():
+                return np.asarray(times)
+        return super()._search(levels)
+
     def _moment(self, order: int) -> float:
         """The mean of j (j + 1) ... (j + order - 1) over the stages j, in units of one stage."""
         weights = np.ones(1)
