@@ -33,6 +33,7 @@ _EXPORTS = {
     "load": "model.file",
     "save": "model.file",
     "size": "planning.sizing",
+    "sweep": "planning.sweeping",
     "replay": "simulation",
     "simulate": "simulation",
     "bessel_v": "solvers.paths.oduol",

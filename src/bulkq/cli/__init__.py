@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from bulkq import __version__
-from bulkq.cli import check, fit, simulate, size, solve
+from bulkq.cli import check, fit, simulate, size, solve, sweep
 from bulkq.cli.groups import with_groups
 from bulkq.cli.plain_values import take_plain_values
 from bulkq.cli.terminal import announcing_compiler, complain
@@ -25,7 +25,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _command in (solve.solve, fit.fit, size.size, simulate.simulate, simulate.replay, check.check):
+for _command in (solve.solve, fit.fit, size.size, sweep.sweep, simulate.simulate, simulate.replay, check.check):
     app.command()(with_groups(_command))
 
 

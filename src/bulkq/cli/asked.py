@@ -1,7 +1,7 @@
 """Flags that several commands share: the times to show, and the percentiles."""
 
-from bulkq.cli import values
 from bulkq.errors import ModelError
+from bulkq.model import values
 from bulkq.units import parse_duration
 
 TABLE_POINTS = 9

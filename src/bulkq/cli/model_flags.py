@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import bulkq as bq
-from bulkq.cli import values
 from bulkq.cli.groups import flag
 from bulkq.cli.log_flags import FORMAT_FLAGS, LOG_FLAGS, LogFlags
 from bulkq.cli.terminal import complain
 from bulkq.errors import ModelError
+from bulkq.model import values
 from bulkq.units import parse_duration, parse_rate
 
 if TYPE_CHECKING:

@@ -6,13 +6,13 @@ from types import SimpleNamespace
 from typing import Annotated, Any
 
 import bulkq as bq
-from bulkq.cli import values
 from bulkq.cli.asked import asked_percentiles, asked_times
 from bulkq.cli.model_flags import ModelFlags, flag, has_unit
 from bulkq.cli.output_flags import OutputFlags
 from bulkq.cli.subject import subject_of
 from bulkq.cli.terminal import complain, showing_progress
 from bulkq.errors import LogError, ModelError, UnstableError
+from bulkq.model import values
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """`bulkq size`."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,7 +8,6 @@ from typing import Annotated, Any
 import typer
 
 import bulkq as bq
-from bulkq.cli import values
 from bulkq.cli.asked import asked_percentiles
 from bulkq.cli.groups import flag
 from bulkq.cli.model_flags import ModelFlags, has_unit
@@ -15,9 +15,14 @@ from bulkq.cli.output_flags import OutputFlags, check_target
 from bulkq.cli.subject import Subject, subject_of
 from bulkq.cli.terminal import complain, showing_progress
 from bulkq.errors import ModelError
+from bulkq.model import values
 
 # A setting of the kind that a search will meet, so that a log gets a fit that can be solved there.
 _PROBES: dict[str, Any] = {"servers": 2, "buffer": 1000, "batching.max": 2, "batching.timeout": 1.0}
+
+
+def probe_for(names: Collection[str]) -> dict[str, Any]:
+    return {name: value for name, value in _PROBES.items() if name in names or name.split(".")[0] in names}
 
 
 @dataclass(frozen=True)
@@ -97,8 +102,7 @@ def size(
     with showing_progress():
         exact = search.method not in ("simulation", "simulate", "replay")
         questions = list(dict.fromkeys(t.metric.question for t in targets if exact and t.metric.question != "load"))
-        probe = {name: _PROBES[name] for name in names if name in _PROBES}
-        subject = subject_of(model, questions, probe=probe)
+        subject = subject_of(model, questions, probe=probe_for(names))
         log = subject.fit.log if subject.fit and subject.queue.arrivals == subject.fit.arrivals else None
         if search.method == "replay" and log is None:
             raise ModelError("--method replay needs a log, and no flag that changes its arrivals")

@@ -7,13 +7,13 @@ from typing import Annotated, Any
 import typer
 
 import bulkq as bq
-from bulkq.cli import values
 from bulkq.cli.asked import TABLE_POINTS, asked_percentiles, asked_times, even_times
 from bulkq.cli.model_flags import ModelFlags, flag, has_unit
 from bulkq.cli.output_flags import PICTURES, OutputFlags, check_target
 from bulkq.cli.subject import subject_of
 from bulkq.cli.terminal import complain, showing_progress
 from bulkq.errors import LimitError, ModelError, UnstableError, UnsupportedError
+from bulkq.model import values
 from bulkq.units import parse_duration
 
 _PLOT_POINTS = 121

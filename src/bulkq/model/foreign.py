@@ -29,8 +29,9 @@ def from_spec(name: str, parameters: Mapping[str, float]) -> Any:
     """The frozen distribution that scipy.stats knows by this name."""
     from scipy import stats
 
-    known = [key for key, value in vars(stats).items() if isinstance(value, stats.rv_continuous | stats.rv_discrete)]
-    if name not in known:
+    kinds = stats.rv_continuous, stats.rv_discrete
+    if not isinstance(vars(stats).get(str(name)), kinds):
+        known = [key for key, value in vars(stats).items() if isinstance(value, kinds)]
         hint = "".join(f"; did you mean {near!r}?" for near in get_close_matches(str(name), known, 1))
         raise ModelError(f"scipy.stats has no distribution {name!r}{hint}")
     family = getattr(stats, name)

@@ -97,6 +97,10 @@ class Answers:
         self._stock = self._stock or Stock(self.result(metric))
         return float(getattr(self._stock, metric.name)(level))
 
+    def error(self, metric: Metric) -> float:
+        """The error of the metric's own distribution, if it has one."""
+        return 0.0 if metric.statistic is None else float(self._field(metric).error)
+
     def cautious(self, metric: Metric, upper: bool, stock: int | None = None) -> float:
         """The figure; from a simulation, the `upper` or lower end of its 95% interval."""
         if self.judge.method != "simulation" or metric.question == "load" or metric.statistic in ("std", "var"):

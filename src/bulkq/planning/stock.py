@@ -23,7 +23,8 @@ class Stock:
         if queue.buffer is not None or queue.catastrophe_rate:
             raise UnsupportedError("base stock needs every order to be delivered: leave out buffer and catastrophes")
         self._number, self._queue = result.number, queue
-        self._cdf, self._sizes = np.zeros(0), np.zeros(0)
+        self._cdf = self._sizes = self._held = np.zeros(0)
+        self._mean = float(self._number.mean())
 
     def _found(self) -> Any:
         """The law of the units on order that a new order finds."""
@@ -40,7 +41,7 @@ class Stock:
 
     def _below(self, level: int) -> tuple[Floats, Floats]:
         """For j from 1 to `level`: the chance that an order finds j or more on hand, and that it is for j."""
-        if level > len(self._cdf):
+        if level >= len(self._cdf):
             require("this base stock", "count in larger units", states=2 * level)
             found, counts = self._found(), np.arange(level + level // 2 + 32)
             self._cdf = np.ones(len(counts)) if found is None else found.cdf(counts)
@@ -58,13 +59,14 @@ class Stock:
         return min(float(enough @ pmf[1:] / (1 - pmf[0])), 1.0)
 
     def on_hand(self, level: int) -> float:
-        require("this base stock", "count in larger units", states=level)
-        return float(self._number.cdf(np.arange(level)).sum())
+        if level >= len(self._held):
+            require("this base stock", "count in larger units", states=2 * level)
+            self._held = np.append(0.0, self._number.cdf(np.arange(level + level // 2 + 32)).cumsum())
+        return float(self._held[level])
 
     def backorders(self, level: int) -> float:
         """The mean number of units that are owed."""
-        mean = float(self._number.mean())
-        if (owed := self.on_hand(level) + mean - level) > 1e-7 * level:
+        if (owed := self.on_hand(level) + self._mean - level) > 1e-7 * level:
             return owed
         # So few would be lost to rounding in that difference.
         return float(self._number.sf(np.arange(level, 3 * level + 100)).sum())

@@ -24,7 +24,9 @@ _PHRASES = {
 def setting_text(name: str, value: float, in_seconds: bool) -> str:
     if name.endswith("rate"):
         return words.rate(value, in_seconds)
-    return words.duration(value, in_seconds and value != 0) if name.endswith(("mean", "timeout")) else f"{value:,}"
+    return (
+        words.duration(value, in_seconds and value != 0) if name.endswith(("mean", "timeout")) else words.figure(value)
+    )
 
 
 def figure_text(metric: str, value: float, in_seconds: bool) -> str:

@@ -1,4 +1,4 @@
-"""Read the text of a flag as a number, a table or a law. Errors name the flag."""
+"""Read the text of a flag, or of a cell, as a number, a table or a law. Errors name the flag."""
 
 import json
 import re

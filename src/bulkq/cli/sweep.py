@@ -1,0 +1,167 @@
+"""`bulkq sweep`."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import bulkq as bq
+from bulkq.cli.groups import flag
+from bulkq.cli.model_flags import ModelFlags, has_unit
+from bulkq.cli.output_flags import OutputFlags, check_target
+from bulkq.cli.size import SearchFlags, probe_for
+from bulkq.cli.subject import subject_of
+from bulkq.cli.terminal import complain, showing_progress
+from bulkq.errors import BulkqError, ModelError
+from bulkq.files import write_atomically
+from bulkq.model import values
+
+_PATIENCE = 10  # Seconds for a scheduler to answer, and then for a worker to join it.
+
+
+def sweep(
+    model: ModelFlags,
+    *,
+    grid: Annotated[
+        list[str] | None,
+        flag("NAME=VALUES", "buffer=10,20,40, servers=1..8, or rate=100/s..900/s:9. Repeat it for a product."),
+    ] = None,
+    table: Annotated[Path | None, flag("FILE", "A CSV or spreadsheet with one model a row.")] = None,
+    metrics: Annotated[list[str] | None, flag("NAMES", "Such as loss,sojourn.p99,number.mean.")] = None,
+    search: SearchFlags,
+    workers: Annotated[int | None, flag("N", "Processes to use. Default: every core, if the sweep is long.")] = None,
+    scheduler: Annotated[str | None, flag("ADDRESS", "Run on this Dask scheduler, as in tcp://host:8786.")] = None,
+    saved: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the rows to a .csv or .parquet file.")
+    ] = None,
+    checkpoint: Annotated[
+        Path | None, flag("FILE", "Keep finished rows here, to resume. Default: beside --output.")
+    ] = None,
+    output: OutputFlags,
+) -> None:
+    """Evaluate a grid of settings, or a table of models.
+
+    With --vary and --target, each point is sized first. A point that fails is a row with its reason.
+
+    \b
+      bulkq sweep --rate 0.8 --service 1 --grid buffer=10,20,40 --metrics loss,wait.p99
+      bulkq sweep --service fixed:5ms --grid rate=100/s..190/s:4 --metrics sojourn.p99 --csv
+      bulkq sweep --table parts.csv --servers inf --vary base-stock --target 'fill_rate >= 98%' -o stock.csv
+    """
+    if (table is None) == (not grid):
+        raise ModelError("sweep needs either --grid, as in --grid buffer=10,20,40, or --table FILE")
+    if not metrics and search.vary is None:
+        raise ModelError("sweep needs --metrics, as in --metrics loss,sojourn.p99, or --vary with --target")
+    if saved is not None:
+        check_target(saved, "--output", (".csv", ".parquet"))
+    scratch = checkpoint or (saved and saved.with_name(f"{saved.name}.partial"))
+
+    from bulkq.planning.points import read_points
+    from bulkq.report import rows
+
+    with showing_progress(), _cluster(scheduler) as client, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        points, queue, log = _base(model, read_points(table or _axes(grid or [])), metrics, search)
+        options = search.options() | {"vary": search.vary, "target": search.target, "log": log}
+        try:
+            frame = bq.sweep(queue, points, metrics or (), client, workers=workers, checkpoint=scratch, **options)
+        except KeyboardInterrupt:
+            if scratch:
+                complain("note", f"finished rows are kept in {scratch}: run the same command to resume")
+            raise
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        complain("warning", message)
+    if saved is None or output.style != "table":
+        texts = [*(grid or ()), *(points.columns[name][0] for name in points.settings)]
+        print(rows.render(frame, output.style, model.in_seconds or has_unit(*texts)))
+    if saved is not None:
+        if saved.suffix.lower() == ".csv":
+            write_atomically(saved, rows.render(frame, "csv", False) + "\n")
+        else:
+            frame.write_parquet(content := io.BytesIO())
+            write_atomically(saved, content.getvalue())
+        if scratch and checkpoint is None:
+            scratch.unlink()
+        complain("note", f"wrote {frame.height:,} rows to {saved}")
+    if failed := frame["reason"].count():
+        complain("warning", f"{failed:,} of {frame.height:,} points failed: see the column reason")
+
+
+def _base(model: ModelFlags, points: Any, metrics: Any, search: SearchFlags) -> tuple[Any, Any, Any]:
+    """The points, the model that they change, and its log. What the points will set may be left out of the flags."""
+    from bulkq.planning.metrics import parse_metrics, parse_targets
+    from bulkq.planning.points import WAYS
+
+    settings = set(points.settings.values())
+    if model.source is None:
+        given = {
+            "rate": model.rate or model.slot_probability or model.d0,
+            "service": model.service or model.service_by_size,
+        }
+        stand_ins: dict[str, Any] = {part: "1" for part in given if not given[part] and settings & WAYS[part]}
+        queue = replace(model, **stand_ins).queue(batching="batching.max" in settings or "batch" in (search.vary or ""))
+        return replace(points, needed=tuple(stand_ins)), queue, None
+    asked = [
+        *(parse_metrics(metrics) if metrics else ()),
+        *(t.metric for t in parse_targets(search.target or "load<=1")),
+    ]
+    questions = [m.question for m in asked if m.question != "load" and search.method not in ("simulation", "replay")]
+    subject = subject_of(model, list(dict.fromkeys(questions)), probe=probe_for(settings | {search.vary or ""}))
+    for note in subject.notes:
+        complain("note", note)
+    # The log stands for the arrivals only while the points leave their shape alone.
+    own = subject.fit and subject.queue.arrivals == subject.fit.arrivals and not settings & {"arrivals.batch"}
+    return points, subject.queue, subject.fit.log if subject.fit and own else None
+
+
+def _axes(texts: list[str]) -> dict[str, list[Any]]:
+    from bulkq.planning.points import MOST_POINTS, read_cell
+
+    axes: dict[str, list[Any]] = {}
+    for text in texts:
+        name, equals, listing = (part.strip() for part in text.partition("="))
+        if not equals or name in axes:
+            raise ModelError(f"--grid takes each setting once, as NAME=VALUES such as buffer=10,20,40, not {text!r}")
+        cells: list[Any] = listing.split(";" if ";" in listing else ",")
+        if ".." in listing:
+            ends, _, count = listing.partition(":")
+            low, high = (read_cell(name, end) for end in ends.split("..", 1))
+            whole = isinstance(low, int) and isinstance(high, int)
+            if not (isinstance(low, int | float) and isinstance(high, int | float) and (count or whole)):
+                raise ModelError(f"--grid {text}: a range is 1..8 for a count, or LOW..HIGH:POINTS for a rate or time")
+            number = values.whole(count, "--grid") if count else high - low + 1
+            if not 2 <= number <= MOST_POINTS:
+                raise ModelError(f"--grid {text}: a range has from 2 to {MOST_POINTS:,} points")
+            spread = (float(f"{low + (high - low) * step / (number - 1):.12g}") for step in range(int(number)))
+            cells = list(dict.fromkeys(map(round, spread))) if whole else list(spread)
+        else:
+            read = [read_cell(name, cell) for cell in cells]
+            cells = read if all(isinstance(value, int | float) for value in read) else [cell.strip() for cell in cells]
+        axes[name] = cells
+    return axes
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise BulkqError("--scheduler needs Dask: install it with pip install 'bulkq[dask]'") from None
+    try:
+        client = Client(address, timeout=_PATIENCE, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise BulkqError(f"no Dask scheduler answers at {address} ({error}): start one with dask scheduler") from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=_PATIENCE)
+        except TimeoutError:
+            raise BulkqError(f"the scheduler at {address} has no workers: start some with dask worker") from None
+        yield client

@@ -1,0 +1,109 @@
+"""Sharing out work among processes, or any executor, so that the loss of a worker loses none of it."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from typing import Any
+
+from bulkq.errors import ModelError
+
+_CHUNK = 0.3  # Seconds of work sent at a time: long beside the cost of sending, and little to lose.
+_WORTH_A_POOL = 5.0  # Seconds of work left, below which starting workers would gain nothing.
+_STRIKES = 2
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def _timed(work: Callable[[Any], Any], items: list[Any]) -> tuple[list[Any], float]:
+    start = time.perf_counter()
+    return [work(item) for item in items], time.perf_counter() - start
+
+
+def _cores() -> int:
+    import loky
+
+    return int(loky.cpu_count())
+
+
+def _pool(workers: int) -> Any:
+    # Loky starts fresh processes without running the main script again, so a script needs no guard.
+    import loky
+
+    return loky.ProcessPoolExecutor(workers, env=_ONE_THREAD)
+
+
+def share_out(
+    work: Callable[[Any], Any], items: Sequence[Any], lost: Callable[[str], Any], executor: Any, workers: int | None
+) -> Generator[list[tuple[int, Any]], None, None]:
+    """Lists of (place, `work(item)`), as they are finished. An item that keeps killing its worker gets `lost(why)`."""
+    pending = deque(range(len(items)))
+    if executor is not None:
+        if hasattr(executor, "get_executor"):  # A Dask client.
+            workers, executor = workers or sum(executor.nthreads().values()), executor.get_executor(pure=False)
+        if not isinstance(executor, Executor):
+            raise ModelError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}")
+        workers = workers or getattr(executor, "_max_workers", None)
+    elif workers is None or workers == 1:
+        times: list[float] = []
+        while pending:
+            # The first item pays for imports and compiling, so it says little about the others.
+            if workers is None and len(times) > 1 and sum(times[1:]) > _CHUNK:
+                if sum(times[1:]) / (len(times) - 1) * len(pending) > _WORTH_A_POOL and _cores() > 1:
+                    break
+                del times[1:]
+            (row,), took = _timed(work, [items[pending[0]]])
+            times.append(took)
+            yield [(pending.popleft(), row)]
+    if pending:
+        yield from _Farm(work, items, lost, executor, workers or _cores()).run(pending)
+
+
+class _Farm:
+    def __init__(
+        self, work: Callable[[Any], Any], items: Sequence[Any], lost: Callable[[str], Any], executor: Any, workers: int
+    ) -> None:
+        self.work, self.items, self.lost, self.workers = work, items, lost, workers
+        self.executor, self.own = executor or _pool(workers), executor is None
+        self.running: dict[Future[Any], list[int]] = {}
+
+    def _submit(self, places: list[int]) -> None:
+        arguments = _timed, self.work, [self.items[place] for place in places]
+        try:
+            future = self.executor.submit(*arguments)
+        except BrokenExecutor:  # A pool does not outlive a killed worker. One of our own takes over.
+            if self.own:
+                self.executor.shutdown(wait=False, kill_workers=True)
+            self.executor, self.own = _pool(min(self.workers, _cores())), True
+            future = self.executor.submit(*arguments)
+        self.running[future] = places
+
+    def run(self, pending: deque[int]) -> Iterator[list[tuple[int, Any]]]:
+        """A chunk that fails is halved. Its parts run one at a time, so that a death is laid on the right item."""
+        suspects: list[tuple[list[int], int]] = []
+        size, strikes = 1, -1
+        try:
+            while pending or suspects or self.running:
+                if suspects and not self.running:
+                    places, strikes = suspects.pop()
+                    self._submit(places)
+                while pending and not suspects and strikes < 0 and len(self.running) < 2 * self.workers:
+                    count = min(size, len(pending) // (2 * self.workers) + 1)
+                    self._submit([pending.popleft() for _ in range(count)])
+                for future in wait(self.running, 0.5, FIRST_COMPLETED).done:
+                    places, alone, strikes = self.running.pop(future), strikes, -1
+                    error = RuntimeError("cancelled") if future.cancelled() else future.exception()
+                    if error is None:
+                        rows, took = future.result()
+                        size = max(min(int(_CHUNK * len(rows) / (took + 1e-6)), 4 * size, 2000), 1)
+                        yield list(zip(places, rows, strict=True))
+                    elif alone >= 0 and len(places) > 1:
+                        suspects += [(places[len(places) // 2 :], 0), (places[: len(places) // 2], 0)]
+                    elif alone + 1 < _STRIKES:
+                        suspects.append((places, alone + 1))
+                    else:
+                        yield [(places[0], self.lost(f"its worker failed each time ({type(error).__name__})"))]
+        finally:
+            for future in () if self.own else self.running:
+                future.cancel()
+            if self.own:
+                self.executor.shutdown(wait=True, kill_workers=True)
