@@ -116,7 +116,8 @@ def _replay_rows(replay: Any) -> list[dict[str, Any]]:
 
 
 def _table(rows: list[Any], in_seconds: bool) -> str:
-    from bulkq.report.layout import grid, quantity
+    from bulkq.report.layout import quantity
+    from bulkq.results.tabular import grid
 
     cells, reasons = [["", "mean", "median", "p99", "difference", "allowed", "agrees"]], [""]
     for name, group in groupby(rows, lambda row: row.field):

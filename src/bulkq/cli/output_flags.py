@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -25,6 +25,26 @@ class OutputFlags:
     @property
     def style(self) -> Literal["json", "csv", "table"]:
         return "json" if self.json else "csv" if self.csv else "table"
+
+
+@dataclass(frozen=True)
+class PageFlags(OutputFlags):
+    """The same, and --report."""
+
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write a self-contained .html page.", show_default=False)
+    ] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.report is not None:
+            check_target(self.report, "--report", (".html", ".htm"))
+
+    def write(self, report: Any, description: dict[str, str] | None = None) -> None:
+        if self.report is not None:
+            from bulkq.report.page import write_page
+
+            write_page(report, self.report, description)
 
 
 def check_target(path: Path, flag: str, suffixes: tuple[str, ...]) -> None:

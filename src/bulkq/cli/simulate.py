@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import bulkq as bq
 from bulkq.cli.asked import asked_percentiles, asked_times
 from bulkq.cli.model_flags import ModelFlags, flag, has_unit
-from bulkq.cli.output_flags import OutputFlags
+from bulkq.cli.output_flags import PageFlags
 from bulkq.cli.subject import subject_of
 from bulkq.cli.terminal import complain, showing_progress
 from bulkq.errors import LogError, ModelError, UnstableError
@@ -40,7 +40,7 @@ def simulate(
     initial: Annotated[str | None, flag("N", "Number present at time 0, or weights 0=0.5,100=0.5. Default 0.")] = None,
     replications: Annotated[str | None, flag("N", "Independent runs over time. Default 10000.")] = None,
     run: RunFlags,
-    output: OutputFlags,
+    output: PageFlags,
 ) -> None:
     """Simulate any queue, with confidence intervals.
 
@@ -82,7 +82,7 @@ def replay(
         Path | None, flag("FILE", "Take the servers, service and buffer from this .toml file.")
     ] = None,
     run: RunFlags,
-    output: OutputFlags,
+    output: PageFlags,
 ) -> None:
     """Feed a log's own arrivals to a queue that starts empty.
 
@@ -125,7 +125,7 @@ def _replay_queue(model: ModelFlags, model_file: Path | None, log: Any) -> Any:
 
 
 def _rendered(
-    result: Any, run: RunFlags, output: OutputFlags, in_seconds: bool, settings: dict[str, Any], arrivals: str = ""
+    result: Any, run: RunFlags, output: PageFlags, in_seconds: bool, settings: dict[str, Any], arrivals: str = ""
 ) -> str:
     from bulkq.report import intervals
     from bulkq.report.summary import Report, check_fields, headline_fields, summarise
@@ -138,6 +138,8 @@ def _rendered(
     answer = summarise(result.question, result, run.levels(), names, axis, usual=usual, **settings)
     report = Report(result.queue, in_seconds)
     report.add(intervals.with_intervals(answer, result))
+    report.initial, report.results = settings.get("initial", 0), {"steady": result} if axis is None else {}
+    output.write(report, report.description() | ({"arrivals": arrivals} if arrivals else {}))
     if output.style == "json":
         report.notes.extend(result.warnings)
     return intervals.render(report, output.style, arrivals)

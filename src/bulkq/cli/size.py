@@ -11,7 +11,7 @@ import bulkq as bq
 from bulkq.cli.asked import asked_percentiles
 from bulkq.cli.groups import flag
 from bulkq.cli.model_flags import ModelFlags, has_unit
-from bulkq.cli.output_flags import OutputFlags, check_target
+from bulkq.cli.output_flags import PageFlags, check_target
 from bulkq.cli.subject import Subject, subject_of
 from bulkq.cli.terminal import complain, showing_progress
 from bulkq.errors import ModelError
@@ -74,7 +74,7 @@ def size(
     saved: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the sized model (.toml) here.")
     ] = None,
-    output: OutputFlags,
+    output: PageFlags,
 ) -> None:
     """Find the cheapest setting that meets targets.
 
@@ -109,11 +109,15 @@ def size(
         sizing = bq.size(subject.queue, names, search.target, log=log, **options)
         report = Report(sizing.queue, model.in_seconds or has_unit(*search.target), fit=subject.fit, sizing=sizing)
         report.notes += [*subject.notes, *sizing.notes]
-        if exact and getattr(sizing.result, "question", None) == "steady":
+        report.initial = options["initial"]
+        if getattr(sizing.result, "question", None) in ("steady", "replay"):
+            report.results["steady"] = sizing.result
+        if exact and report.results:
             usual = headline_fields(sizing.result) if output.style == "table" else None
             report.add(summarise("steady", sizing.result, levels, usual=usual))
             if log is not None and sizing.queue.arrivals == subject.queue.arrivals:
                 report.add_replay(Subject(sizing.queue, subject.fit).replay(sizing.result, percentiles=levels))
+        output.write(report)
     if saved is not None:
         bq.save(sizing.queue, saved)
     print(formats.render(report, output.style))

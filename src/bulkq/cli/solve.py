@@ -9,7 +9,7 @@ import typer
 import bulkq as bq
 from bulkq.cli.asked import TABLE_POINTS, asked_percentiles, asked_times, even_times
 from bulkq.cli.model_flags import ModelFlags, flag, has_unit
-from bulkq.cli.output_flags import PICTURES, OutputFlags, check_target
+from bulkq.cli.output_flags import PICTURES, PageFlags, check_target
 from bulkq.cli.subject import subject_of
 from bulkq.cli.terminal import complain, showing_progress
 from bulkq.errors import LimitError, ModelError, UnstableError, UnsupportedError
@@ -68,7 +68,7 @@ def solve(
     method: Annotated[str, flag("NAME", "The numerical method, for each question that has it. Default auto.")] = "auto",
     tol: Annotated[float | None, flag("ERROR", "Largest error in a probability.")] = None,
     plot: Annotated[Path | None, flag("FILE", "Draw the backlog to a .png, .svg or .pdf file.")] = None,
-    output: OutputFlags,
+    output: PageFlags,
 ) -> None:
     """Solve a queue, in the long run and over time.
 
@@ -102,8 +102,8 @@ def solve(
         options = _options(["steady", *asked], method, tol)
         subject = subject_of(model, asked or ["steady"])
         queue, in_seconds = subject.queue, model.in_seconds or has_unit(horizon, at, more.elapsed)
-        report = Report(queue, in_seconds, notes=list(subject.notes), fit=subject.fit)
-        results: dict[str, Any] = {}
+        report = Report(queue, in_seconds, notes=list(subject.notes), fit=subject.fit, initial=start)
+        results = report.results
 
         def ask(question: str, *arguments: Any, axis: Any = None, **settings: Any) -> None:
             result = results[question] = getattr(bq, question)(queue, *arguments, **settings, **options[question])
@@ -140,8 +140,10 @@ def solve(
                     time = getattr(bq, question)(queue, start, **setting, **options[question])
                 except UnstableError as error:
                     raise UnstableError(_in_flags(error)) from None
+                results[question] = time
                 report.add(summarise_time(question, time, levels, initial=start, **setting))
         report.add_replay(subject.replay(results.get("steady"), percentiles=levels, fields=names))
+        output.write(report)
         if plot is not None:
             from bulkq.report.plots import backlog_figure, save_figure
 

@@ -26,7 +26,7 @@ _OWN = {"service_by_size": "service", TARGET: TARGET}
 
 @dataclass(frozen=True)
 class Points:
-    """`columns` are as the user gave them. `settings` has the full name of each that is one, and `lines` their place."""
+    """`columns` are as the user gave them, and `settings` names those that are settings. Rows come from `lines`."""
 
     columns: dict[str, list[Any]]
     settings: dict[str, str]

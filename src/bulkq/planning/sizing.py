@@ -17,6 +17,7 @@ from bulkq.planning.search import cheapest, digits
 from bulkq.planning.settings import setting_name
 from bulkq.planning.stock import MEASURES
 from bulkq.planning.trials import Trial, Trials
+from bulkq.results.tabular import Row, Tabular
 from bulkq.solvers.registry import COUNT_TOLERANCE, Ask
 from bulkq.units import parse_duration, parse_rate
 
@@ -28,7 +29,7 @@ _STOCK, _USE = parse_metrics(["fill_rate", "backorders", "on_hand"]), [parse_met
 
 
 @dataclass(frozen=True)
-class Sizing:
+class Sizing(Tabular):
     """The `value` found (a dict, if several settings vary), the `queue` that has it, and its `result`.
 
     `method` says what judged it. `chosen` has its figures, and `neighbours` those of the settings beside it.
@@ -49,6 +50,12 @@ class Sizing:
     def neighbour(self) -> Trial | None:
         """The setting beside this one that fails, if there is one."""
         return next((trial for trial in self.neighbours if not trial.meets), None)
+
+    def _table_title(self) -> str:
+        return f"{described(self.chosen.setting)} meets {' and '.join(self.targets)}, by {self.method}"
+
+    def _table_rows(self, brief: bool) -> list[Row]:
+        return [trial.row for trial in ((self.chosen, *self.neighbours) if brief else self.trials)]
 
     def __getattr__(self, name: str) -> float:
         if name in MEASURES and name in self.chosen.figures:

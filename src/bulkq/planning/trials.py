@@ -33,6 +33,12 @@ class Trial:
         return self.margin <= 0
 
     @property
+    def row(self) -> dict[str, Any]:
+        replayed = {f"{name} in replay": value for name, value in self.replayed.items()}
+        why = self.reason or (f"fails {self.fails[0]}" if self.fails else None)
+        return {**self.setting, **self.figures, **replayed, "meets": self.meets, "reason": why}
+
+    @property
     def unsolved(self) -> bool:
         """Whether it might meet the targets, for all that is known."""
         return isinstance(self.error, LimitError | UnsupportedError)

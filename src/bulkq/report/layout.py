@@ -1,7 +1,7 @@
 """The pieces that plain-text tables are made of."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from bulkq.report import words
 
@@ -11,14 +11,6 @@ _TIMES = ("wait", "batch_wait", "sojourn", "duration", "time", "elapsed")
 def pairs(facts: Mapping[str, str]) -> str:
     width = max(map(len, facts))
     return "\n".join(f"{name:<{width}}  {text}" for name, text in facts.items())
-
-
-def grid(rows: Sequence[Sequence[str]]) -> str:
-    """Align rows: labels in the first column to the left, figures to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
-    )
 
 
 def quantity(name: str, value: float, in_seconds: bool) -> str:

@@ -10,8 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from bulkq.files import write_atomically
 from bulkq.report import words
-
-_UNITS = (("days", 86400.0), ("hours", 3600.0), ("minutes", 60.0), ("seconds", 1.0), ("ms", 1e-3))
+from bulkq.report.chart import time_unit
 
 
 def backlog_figure(steady: Any, transient: Any, in_seconds: bool) -> Figure:
@@ -46,7 +45,7 @@ def save_figure(figure: Figure, path: Path) -> None:
 
 def _label_seconds(ax: Axes, end: float) -> None:
     """Put the ticks of an axis in seconds at round values of a unit that suits its length."""
-    unit, size = next((pair for pair in _UNITS if end >= 3 * pair[1]), _UNITS[-1])
+    unit, size = time_unit(end)
     marks = [mark for mark in MaxNLocator(8, steps=[1, 2, 5]).tick_values(0, end / size) if 0 <= mark <= end / size]
     ax.set_xticks([mark * size for mark in marks], [f"{mark:g}" for mark in marks])
     ax.set_xlabel(f"time ({unit})")

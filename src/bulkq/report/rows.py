@@ -5,8 +5,8 @@ from typing import Any
 from bulkq.errors import ModelError
 from bulkq.planning.settings import setting_name
 from bulkq.report import formats, words
-from bulkq.report.layout import grid
 from bulkq.report.sizing import figure_text, setting_text
+from bulkq.results.tabular import grid
 
 
 def render(frame: Any, style: str, in_seconds: bool) -> str:

@@ -7,7 +7,7 @@ from bulkq.planning.metrics import parse_metric
 from bulkq.planning.sizing import Sizing
 from bulkq.planning.trials import Trial
 from bulkq.report import words
-from bulkq.report.layout import grid
+from bulkq.results.tabular import grid
 
 _PHRASES = {
     "buffer": "a buffer of {}",
@@ -98,9 +98,4 @@ def sizing_record(sizing: Sizing) -> dict[str, Any]:
 
 
 def flat_rows(sizing: Sizing) -> list[dict[str, Any]]:
-    return [
-        {**trial.setting, **trial.figures}
-        | {f"{name} in replay": value for name, value in trial.replayed.items()}
-        | {"meets": trial.meets, "verdict": verdict(trial, trial is sizing.chosen), "method": sizing.method}
-        for trial in (sizing.chosen, *sizing.neighbours)
-    ]
+    return [trial.row | {"method": sizing.method} for trial in (sizing.chosen, *sizing.neighbours)]

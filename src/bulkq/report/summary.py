@@ -48,6 +48,9 @@ class Report:
     fit: "Fit | None" = None
     replay: "ReplayCheck | None" = None
     sizing: "Sizing | None" = None
+    # For charts: what each question returned, and the number present at time 0.
+    results: dict[str, Any] = field(default_factory=dict)
+    initial: Any = 0
 
     def description(self) -> dict[str, str]:
         """The model in words, a line for each part."""

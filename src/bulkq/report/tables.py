@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bulkq.report import beside, words
-from bulkq.report.layout import grid, pairs, quantity
+from bulkq.report.layout import pairs, quantity
 from bulkq.report.summary import Answer, Report
+from bulkq.results.tabular import grid
 
 _TITLES = {
     "steady": "Long run",
@@ -13,6 +14,7 @@ _TITLES = {
     "transient": "Over time",
     "at_arrival": "Just before batch n",
 }
+_ENDS = ("_low", "_high")  # Of the interval of a simulated figure.
 HEADINGS = {"probability_zero": "P(0)"}
 MEANINGS = {
     "number": "number in the system",
@@ -34,44 +36,50 @@ def report_text(report: Report) -> str:
     return "\n\n".join(blocks + report.notes)
 
 
-def _answer(answer: Answer, in_seconds: bool) -> str:
+def title(answer: Answer, in_seconds: bool) -> str:
     settings = "".join(
         f", {name} {quantity(name, value, in_seconds) if isinstance(value, float) else value}"
         for name, value in answer.settings.items()
     )
-    title = (
-        f"{_TITLES.get(answer.question, answer.question.replace('_', ' ').capitalize())}{settings}"
-        f" (method {answer.method}, error {answer.error_kind} {answer.error:.1e})"
-    )
+    return _TITLES.get(answer.question, answer.question.replace("_", " ").capitalize()) + settings
+
+
+def _answer(answer: Answer, in_seconds: bool) -> str:
+    heading = f"{title(answer, in_seconds)} (method {answer.method}, error {answer.error_kind} {answer.error:.1e})"
+    blocks = [
+        (f"  {caption}\n" if caption else "") + grid([row for row in rows if any(row)])
+        for caption, rows in answer_rows(answer, in_seconds)
+    ]
+    return heading + "\n" + "\n\n".join(blocks)
+
+
+def answer_rows(answer: Answer, in_seconds: bool) -> list[tuple[str, list[list[str]]]]:
+    """Each table of an answer: its caption, and its rows under a header that may be blank."""
     points: list[dict[str, Any]] = answer.points
     laws = [name for name, value in points[0].items() if isinstance(value, dict)]
-    scalars = [name for name in points[0] if name not in laws and name != answer.axis]
+    scalars = [name for name in points[0] if name not in laws and name != answer.axis and not name.endswith(_ENDS)]
     if answer.axis is None:
         (point,) = points
-        blocks = [_table("", [(name, _cells(name, point[name], in_seconds)) for name in laws])] if laws else []
-        if scalars:
-            blocks.append(grid([[name, quantity(name, point[name], in_seconds)] for name in scalars]))
-        return title + "\n" + "\n\n".join(blocks)
-
+        blocks = [("", _table("", [(name, _cells(name, point[name], in_seconds)) for name in laws]))] if laws else []
+        plain = [[name, quantity(name, point[name], in_seconds)] for name in scalars]
+        return blocks + ([("", [["", ""], *plain])] if scalars else [])
     axis = answer.axis
     labelled = [(quantity(axis, point[axis], in_seconds), point) for point in points]
     blocks = [
-        f"  {MEANINGS.get(name, name)}\n"
-        + _table(axis, [(label, _cells(name, point[name], in_seconds)) for label, point in labelled])
+        (
+            MEANINGS.get(name, name),
+            _table(axis, [(label, _cells(name, point[name], in_seconds)) for label, point in labelled]),
+        )
         for name in laws
     ]
-    if scalars:
-        rows = [(label, {name: quantity(name, p[name], in_seconds) for name in scalars}) for label, p in labelled]
-        blocks.append(_table(axis, rows))
-    return title + "\n" + "\n\n".join(blocks)
+    rows = [(label, {name: quantity(name, p[name], in_seconds) for name in scalars}) for label, p in labelled]
+    return blocks + ([("", _table(axis, rows))] if scalars else [])
 
 
-def _table(corner: str, rows: Sequence[tuple[str, Mapping[str, str]]]) -> str:
+def _table(corner: str, rows: Sequence[tuple[str, Mapping[str, str]]]) -> list[list[str]]:
     columns = list(dict.fromkeys(name for _, row in rows for name in row))
-    return grid(
-        [[corner, *(HEADINGS.get(name, name) for name in columns)]]
-        + [[label, *(row.get(name, "") for name in columns)] for label, row in rows]
-    )
+    header = [corner, *(HEADINGS.get(name, name) for name in columns)]
+    return [header, *([label, *(row.get(name, "") for name in columns)] for label, row in rows)]
 
 
 def _cells(name: str, statistics: Mapping[str, float], in_seconds: bool) -> dict[str, str]:
@@ -83,6 +91,6 @@ def _cells(name: str, statistics: Mapping[str, float], in_seconds: bool) -> dict
             cells[key] = f"<{2 * statistics['error']:.1e}" if noise else quantity(key, value, False)
         elif key == "mass" and value < 1:
             cells[key] = words.figure(value) if value < 0.9999 else f"{value:.12g}"
-        elif key not in ("mass", "error"):
+        elif key not in ("mass", "error") and not key.endswith(_ENDS):
             cells[key] = quantity(name, value, in_seconds)
     return cells

@@ -9,6 +9,7 @@ import numpy as np
 from bulkq.errors import ModelError
 from bulkq.model.checks import whole
 from bulkq.numerics.arrays import Floats, Ints
+from bulkq.results.tabular import Row, Tabular, places, statistics
 
 
 def as_points(values: Any) -> Floats:
@@ -34,7 +35,7 @@ def _levels(values: Any) -> Floats:
     return levels
 
 
-class Distribution:
+class Distribution(Tabular):
     """A law on the non-negative numbers, with SciPy's method names.
 
     `error` is the largest absolute error of any of its probabilities, and `error_kind` says whether that is a
@@ -106,12 +107,27 @@ class Distribution:
 
         return draw(self, ax)
 
+    def _table_title(self) -> str:
+        return f"The distribution of a {'count' if self.discrete else 'duration'}"
+
+    def _table_rows(self, brief: bool) -> list[Row]:
+        """In full, the values that hold all but a millionth of the mass: every count, or 201 times."""
+        if brief:
+            return [statistics(self)]
+        low, high = self.ppf([1e-6 * self.mass, (1 - 1e-6) * self.mass]) if self.mass else (0, 0)
+        points = np.arange(int(low), int(high) + 1) if self.discrete else np.linspace(0, high, 201)
+        columns = {"value": points, **({"pmf": self._density(points * 1.0)} if self.discrete else {})}
+        columns |= {"cdf": self.cdf(points), "sf": self.sf(points)}
+        return [
+            dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)
+        ]
+
     def __repr__(self) -> str:
         kind = "count" if self.discrete else "duration"
         return f"<distribution of a {kind}: mean {self.mean():.6g}, error {self.error:.1e} ({self.error_kind})>"
 
 
-class Stack:
+class Stack(Tabular):
     """One distribution for each of several times. Time is the first axis of every answer."""
 
     def __init__(self, member: Callable[[int], Distribution], axis: Floats, label: str = "time") -> None:
@@ -187,6 +203,12 @@ class Stack:
         from bulkq.results.drawing import draw_bands
 
         return draw_bands(self, ax)
+
+    def _table_title(self) -> str:
+        return f"{len(self)} distributions by {self.label}"
+
+    def _table_rows(self, brief: bool) -> list[Row]:
+        return [{self.label: self.axis[place].item()} | statistics(self[place]) for place in places(len(self), brief)]
 
     def __repr__(self) -> str:
         return f"<{len(self)} distributions by {self.label}, error {self.error:.1e} ({self.error_kind})>"

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from bulkq.errors import UnsupportedError
+from bulkq.errors import LimitError, UnsupportedError
 from bulkq.model.queue import Queue
 from bulkq.results.distribution import Distribution, Stack
+from bulkq.results.tabular import Row, Tabular, places, statistics
 
 
-class Result:
+class Result(Tabular):
     """The answer to one question about a queue. Each of its `fields` is computed on first use.
 
     `method` names the route taken. `error` is the largest absolute error of any probability of a count, and
@@ -80,6 +81,26 @@ class Result:
 
     def __iter__(self) -> Iterator["Result"]:
         return (self[index] for index in range(len(self)))
+
+    def _table_title(self) -> str:
+        return f"{self.question.replace('_', ' ').capitalize()}, by {self.method}"
+
+    def _table_rows(self, brief: bool) -> list[Row]:
+        """One for each field, at each time. A field that is out of reach has its `reason`."""
+        label, axis = ("n", self.n) if self.times is None else ("time", self.times)
+        if np.ndim(axis):
+            shown = ("number",) if brief else self.fields
+            return [row for place in places(len(self), brief) for row in self[place]._field_rows(shown, label)]
+        return self._field_rows(self.fields, None if axis is None else label)
+
+    def _field_rows(self, names: tuple[str, ...], label: str | None) -> list[Row]:
+        rows, where = [], {} if label is None else {label: self.n if label == "n" else self.times}
+        for name in names:
+            try:
+                rows.append(where | {"field": name} | statistics(getattr(self, name)))
+            except (LimitError, UnsupportedError) as error:
+                rows.append(where | {"field": name, "reason": str(error)})
+        return rows
 
     def __repr__(self) -> str:
         return (

@@ -1,0 +1,124 @@
+"""A report as one HTML page that needs nothing else."""
+
+import base64
+import hashlib
+import os
+import re
+from collections.abc import Callable, Sequence
+from functools import partial
+from html import escape
+from importlib.resources import files
+
+from bulkq import __version__, limits, progress
+from bulkq.errors import BulkqError
+from bulkq.files import write_atomically
+from bulkq.report import beside, tables
+from bulkq.report.chart import Chart, chart_html
+from bulkq.report.course_chart import course_chart
+from bulkq.report.headline import kendall, sentence
+from bulkq.report.latency_charts import load_chart, tail_chart
+from bulkq.report.search_chart import search_chart
+from bulkq.report.sizing import sizing_rows
+from bulkq.report.summary import Report
+from bulkq.results.tabular import html_table
+
+_OPERATIONS = 3e10  # For each solve that only a chart needs: a few seconds.
+
+
+def _section(title: str, *parts: str) -> str:
+    return f"<section><h2>{escape(title)}</h2>{''.join(parts)}</section>"
+
+
+def _table(rows: Sequence[Sequence[str]]) -> str:
+    return f'<div class="wide" tabindex="0">{html_table(rows)}</div>'
+
+
+def _list(items: Sequence[str], tone: str = "") -> str:
+    entries = "".join(f"<li>{escape(item[:1].upper() + item[1:])}</li>" for item in items)
+    return f'<ul class="{tone}">{entries}</ul>' if items else ""
+
+
+def _charted(title: str, make: Callable[[], Chart]) -> str:
+    progress.report("drawing the report")
+    try:
+        with limits.allow(operations=min(limits.limit("operations"), _OPERATIONS)):
+            chart = make()
+    except BulkqError as error:
+        why = re.split(r": (?:add a buffer|use simulate)|, or raise the limit", str(error))[0]
+        return _section(title, f'<p class="quiet">Not shown: {escape(why)}.</p>')
+    return _section(chart.title, chart_html(chart))
+
+
+def _model(report: Report, description: dict[str, str]) -> str:
+    notation = re.sub(r"\^\[(.*?)\]", r"<sup>[\1]</sup>", escape(kendall(report.queue)))
+    facts = [(name, escape(text)) for name, text in description.items() if name != "fit"] + [("Kendall", notation)]
+    return _section("The model", "<dl>", *(f"<dt>{escape(name)}</dt><dd>{text}</dd>" for name, text in facts), "</dl>")
+
+
+def _fit(report: Report) -> str:
+    if report.fit is None:
+        return ""
+    log = report.fit.log
+    parts = [
+        f"<p>{int(log.sizes.sum()):,} customers, fitted as <b>{report.fit.kind}</b>: {escape(report.fit.reason)}.</p>"
+    ]
+    parts += [_list(report.warnings, "warn") or "<p>No test of the fit raised a warning.</p>", _list(log.notes)]
+    if report.replay and report.replay.pairs:
+        title, rows = beside.replay_rows(report.replay, with_loss=report.queue.buffer is not None)
+        parts += [f"<h3>{escape(title)}</h3>", _table(rows)]
+    return _section("The fit, beside a replay of the log", *parts)
+
+
+def _figures(report: Report) -> str:
+    parts = []
+    for answer in report.answers:
+        parts.append(f"<h3>{escape(tables.title(answer, report.in_seconds))}</h3>")
+        for caption, rows in tables.answer_rows(answer, report.in_seconds):
+            parts += [f'<p class="quiet">{escape(caption)}</p>' if caption else "", _table(rows)]
+    return _section("The figures", *parts) if parts else ""
+
+
+def _methods(report: Report) -> str:
+    rows = [["", "method", "error"]]
+    rows += [[a.question.replace("_", " "), a.method, f"{a.error:.1e} ({a.error_kind})"] for a in report.answers]
+    for answer in report.answers[:1]:
+        timed = [(name, law) for name, law in answer.points[0].items() if name in ("wait", "sojourn")]
+        rows += [[f"its {name}", "", f"{law['error']:.1e}"] for name, law in timed if isinstance(law, dict)]
+    meaning = (
+        '<p class="quiet">The error is the most by which any probability may be off, given the model. It says nothing '
+        "of how well the model fits the real system. For a simulation it is the reach of the 95% interval.</p>"
+    )
+    return _section("Methods and errors", _table(rows) if report.answers else "", meaning, _list(report.notes))
+
+
+def page(report: Report, description: dict[str, str] | None = None) -> str:
+    sizing, seconds = report.sizing, report.in_seconds
+    style, script = (files("bulkq.report").joinpath(f"page.{kind}").read_text("utf-8") for kind in ("css", "js"))
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    lead, _, rest = sentence(report).partition(". ")
+    body = [f"<h1>{escape(lead.removesuffix('.'))}.</h1>", f'<p class="lead">{escape(rest)}</p>' if rest else ""]
+    if count := len(report.warnings):
+        body.append(_list([f"the fit to the log has {count} warning{'s' * (count > 1)}: see below"], "warn"))
+    if sizing is not None:
+        body += [_table(sizing_rows(sizing, seconds)), _charted("The search", partial(search_chart, sizing, seconds))]
+    body += [
+        _model(report, description or report.description()),
+        _charted("Backlog over time", partial(course_chart, report)),
+        _charted("Latency", partial(tail_chart, report)),
+        _charted("Latency against load", partial(load_chart, report)),
+        _fit(report),
+        _figures(report),
+        _methods(report),
+    ]
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'; "
+        f"script-src 'sha256-{digest}'\"><title>{escape(lead)}</title><style>{style}</style></head><body><main>\n"
+        + "\n".join(filter(None, body))
+        + f"\n<footer>Made by bulkq {__version__}.</footer></main><script>{script}</script></body></html>\n"
+    )
+
+
+def write_page(report: Report, path: os.PathLike[str], description: dict[str, str] | None = None) -> None:
+    write_atomically(path, page(report, description))

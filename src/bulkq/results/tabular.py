@@ -1,0 +1,89 @@
+"""Results as rows, for a terminal, a notebook and a data frame."""
+
+import math
+from collections.abc import Sequence
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+from bulkq.errors import LimitError, UnsupportedError
+
+if TYPE_CHECKING:
+    import polars as pl
+
+Row = dict[str, Any]
+PERCENTILES = (50, 90, 95, 99)
+_MOST_ROWS = 24
+
+
+def statistics(value: Any, percentiles: Sequence[float] = PERCENTILES) -> Row:
+    """Those of a distribution. A plain number counts as its own mean."""
+    if not hasattr(value, "ppf"):
+        return {"mean": float(value)}
+    levels = {f"p{level:.12g}": float(value.ppf(level / 100)) for level in percentiles}
+    return {"mean": float(value.mean()), "std": float(value.std()), **levels, "error": float(value.error)}
+
+
+def grid(rows: Sequence[Sequence[str]]) -> str:
+    """Align rows: labels in the first column to the left, figures to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
+    )
+
+
+def html_table(rows: Sequence[Sequence[str]]) -> str:
+    """The first row is the header. Every cell stays text."""
+    tags = ["th" if any(rows[0][1:]) else "td", *["td"] * (len(rows) - 1)]
+    lines = (
+        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+        for tag, row in zip(tags, rows, strict=True)
+        if any(row)
+    )
+    return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
+
+
+def _cell(name: str, value: Any) -> str:
+    if not isinstance(value, float):
+        return "" if value is None else str(value)
+    return "-" if math.isnan(value) else f"{value:.0e}" if name == "error" else f"{value:.6g}"
+
+
+class Tabular:
+    """Gives `print`, IPython and Jupyter a table. `repr` stays short, as a table may have to solve for its figures."""
+
+    def _table_title(self) -> str:
+        raise NotImplementedError
+
+    def _table_rows(self, brief: bool) -> list[Row]:
+        """With `brief`, as few as a reader wants to see."""
+        raise NotImplementedError
+
+    def _table_cells(self) -> list[list[str]]:
+        try:
+            rows = self._table_rows(brief=True)
+        except (LimitError, UnsupportedError) as error:
+            rows = [{"not shown": str(error)}]
+        names = list(dict.fromkeys(name for row in rows for name in row))
+        return [names, *([_cell(name, row.get(name)) for name in names] for row in rows)]
+
+    def __str__(self) -> str:
+        return f"{self._table_title()}\n{grid(self._table_cells())}"
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        return f"<div><p>{escape(self._table_title())}</p>{html_table(self._table_cells())}</div>"
+
+    def to_frame(self) -> "pl.DataFrame":
+        """The table as a Polars frame, with no row left out."""
+        import polars as pl
+
+        return pl.DataFrame(self._table_rows(brief=False), infer_schema_length=None)
+
+
+def places(count: int, brief: bool) -> Sequence[int]:
+    """Which of so many points to show."""
+    if not brief or count <= _MOST_ROWS:
+        return range(count)
+    return [round(index * (count - 1) / 10) for index in range(11)]
