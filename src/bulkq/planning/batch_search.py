@@ -130,7 +130,7 @@ class BatchSearch:
         search: Callable[[dict[str, Any]], None] = self._most_load if self.by_load else self._least_use
         if MAX not in self.names:
             search({})
-            return self.best
+            return self._checked_below()
         tried, useless = [], 0
 
         def visit(size: int) -> None:
@@ -160,6 +160,14 @@ class BatchSearch:
                 break
             for size in fresh:
                 visit(size)
+        return self._checked_below()
+
+    def _checked_below(self) -> Trial | None:
+        """Shorter timeouts at the best size: they show the trade-off, and might yet be better."""
+        if self.best is not None and TIMEOUT in self.names and not self.by_load:
+            setting, least = dict(self.best.setting), self.bounds.get(TIMEOUT, (0.0,))[0]
+            for share in (0.75, 0.5, 0.25, 0.0):
+                self._offer(self.trials(setting | {TIMEOUT: max(digits(3)(share * setting[TIMEOUT]), least)}))
         return self.best
 
     def neighbours(self, best: Trial) -> list[Trial]:

@@ -61,6 +61,7 @@ class _Scale:
             self.high = max(self.high, self.low + 1)
             powers = range(self.high, self.low - 1, -math.ceil((self.high - self.low) / 6))
             self.ticks = [(10.0**power, f"{10.0**power:g}" if abs(power) < 4 else f"1e{power}") for power in powers]
+            self.label += " (seconds)" * axis.timed
             return
         if axis.timed:
             name, unit = time_unit(high)

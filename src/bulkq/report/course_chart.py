@@ -48,11 +48,12 @@ def course_chart(report: Report) -> Chart:
     try:
         result = bq.transient(queue, times, initial)
         source = f"Exact, by the {result.method} method."
-    except (UnsupportedError, LimitError):
+    except (UnsupportedError, LimitError) as error:
         each = queue.arrivals.customer_rate * horizon + max(queue.starting_counts(initial)) + 1
         runs = int(min(max(_SIMULATED / each, 20), 4000))
         result = bq.simulate(queue, seed=0, times=times, initial=initial, replications=runs)
-        source = f"Simulated ({runs:,} runs), as no numerical method follows this model that far."
+        why = "would take long" if isinstance(error, LimitError) else "does not exist for this model"
+        source = f"Simulated in {runs:,} runs, as an exact route over time {why}."
     xs, means = times.tolist(), result.number.mean().tolist()
     p5, p25, p50, p75, p95 = result.number.ppf([0.05, 0.25, 0.5, 0.75, 0.95]).T.tolist()
     start = "the given start" if isinstance(initial, dict) else f"{initial:,} present" if initial else "empty"

@@ -55,6 +55,7 @@ def tail_chart(report: Report) -> Chart:
     for (name, tail), tone in zip(tails.items(), "abc", strict=False):
         shown = int((tail >= _RAREST).sum()) + 1  # The curve ends on the floor of the chart.
         kind: Any = "dashes" if "replay" in name else "line"
+        tone = "grey" if "replay" in name else tone
         chart.series.append(Series(name, xs[:shown].tolist(), np.maximum(tail[:shown], _RAREST).tolist(), kind, tone))
     for index, x in enumerate(xs.tolist()):
         lines = [f"{name} {_share(tail[index])}" for name, tail in tails.items()]
@@ -86,7 +87,8 @@ def load_chart(report: Report) -> Chart:
     loads = sorted(found)
     medians, tails = zip(*(found[load] for load in loads), strict=True)
     caption = "The same servers as the arrivals speed up or slow down. " + ("Simulated." if simulated else "Exact.")
-    chart = Chart("Latency against load", caption, Axis("load"), Axis(name, seconds))
+    steep = 0 < 100 * min(medians) < max(tails)
+    chart = Chart("Latency against load", caption, Axis("load"), Axis(name, seconds, log=steep))
     chart.series += [Series("p99", loads, tails), Series("median", loads, medians, tone="b")]
     chart.series += [Series("this model", [own] * 2, found[own], "mark", "c")] if own in found else []
     chart.tips = [

@@ -12,6 +12,7 @@ from importlib.resources import files
 from bulkq import __version__, limits, progress
 from bulkq.errors import BulkqError
 from bulkq.files import write_atomically
+from bulkq.planning.sizing import Sizing
 from bulkq.report import beside, tables
 from bulkq.report.chart import Chart, chart_html
 from bulkq.report.course_chart import course_chart
@@ -53,6 +54,14 @@ def _model(report: Report, description: dict[str, str]) -> str:
     notation = re.sub(r"\^\[(.*?)\]", r"<sup>[\1]</sup>", escape(kendall(report.queue)))
     facts = [(name, escape(text)) for name, text in description.items() if name != "fit"] + [("Kendall", notation)]
     return _section("The model", "<dl>", *(f"<dt>{escape(name)}</dt><dd>{text}</dd>" for name, text in facts), "</dl>")
+
+
+def _decision(sizing: Sizing, seconds: bool) -> str:
+    """A column for each setting, which fits a narrow screen."""
+    rows = [list(column) for column in zip(*sizing_rows(sizing, seconds), strict=True)][:-1]
+    header = ["", "chosen", *("no better" if trial.meets else "fails" for trial in sizing.neighbours)]
+    reasons = [trial.reason for trial in sizing.neighbours if trial.reason]
+    return _table([header, *rows]) + _list(reasons)
 
 
 def _fit(report: Report) -> str:
@@ -97,10 +106,11 @@ def page(report: Report, description: dict[str, str] | None = None) -> str:
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     lead, _, rest = sentence(report).partition(". ")
     body = [f"<h1>{escape(lead.removesuffix('.'))}.</h1>", f'<p class="lead">{escape(rest)}</p>' if rest else ""]
-    if count := len(report.warnings):
-        body.append(_list([f"the fit to the log has {count} warning{'s' * (count > 1)}: see below"], "warn"))
+    if report.warnings:
+        differs = report.replay and report.replay.warning
+        body.append(_list([differs or "the fit to the log has warnings: see below"], "warn"))
     if sizing is not None:
-        body += [_table(sizing_rows(sizing, seconds)), _charted("The search", partial(search_chart, sizing, seconds))]
+        body += [_decision(sizing, seconds), _charted("The search", partial(search_chart, sizing, seconds))]
     body += [
         _model(report, description or report.description()),
         _charted("Backlog over time", partial(course_chart, report)),

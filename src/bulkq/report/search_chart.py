@@ -48,10 +48,17 @@ def search_chart(sizing: Sizing, seconds: bool) -> Chart:
         chart = Chart("The batch and timeout trade-off", caption, measure, Axis(price, from_zero=False), scattered=True)
         places = [(trial.figures[metric.text], {**trial.figures, **trial.setting}[price]) for trial in trials]
         chart.limits.append(("x", target.limit))
+        most = chosen.setting.get("batching.max")
+        line = [p for p, trial in zip(places, trials, strict=True) if trial.setting.get("batching.max") == most]
+        if price == "utilization" and len(line) > 2:
+            xs, ys = zip(*sorted(line, key=lambda place: -place[1]), strict=True)
+            chart.series.append(Series("the chosen size, as its timeout grows", xs, ys, tone="grey"))
     else:
         trials = sorted(trials, key=lambda trial: trial.setting[setting])
         across = Axis(setting, seconds and setting == "service.mean", from_zero=setting != "servers")
-        chart = Chart("What each setting gives", f"{metric.text} at each {setting} tried.", across, measure)
+        chart = Chart(
+            "What each setting gives", f"The {metric.text} at each {setting} that was tried.", across, measure
+        )
         places = [(trial.setting[setting], trial.figures[metric.text]) for trial in trials]
         chart.series.append(Series("", [x for x, _ in places], [y for _, y in places], tone="grey"))
         chart.limits.append(("y", target.limit))

@@ -23,7 +23,8 @@ def rate(value: float, in_seconds: bool) -> str:
         return figure(value)
     if not 0 < value < 1:
         return f"{figure(value)}/s"
-    return f"{figure(value * 60)}/min" if value * 60 >= 1 else f"{figure(value * 3600)}/h"
+    unit, seconds = next(((u, s) for u, s in (("min", 60), ("h", 3600)) if value * s >= 1), ("d", 86400))
+    return f"{figure(value * seconds)}/{unit}"
 
 
 def describe(queue: Queue, in_seconds: bool) -> dict[str, str]:
@@ -38,7 +39,7 @@ def describe(queue: Queue, in_seconds: bool) -> dict[str, str]:
         lines["buffer"] = f"{queue.buffer:,} places, {queue.admission} admission"
     if queue.catastrophe_rate:
         lines["catastrophes"] = f"rate {rate(queue.catastrophe_rate, in_seconds)}"
-    return lines | {"load": figure(queue.load)}
+    return lines | ({} if math.isinf(queue.servers) else {"load": figure(queue.load)})
 
 
 def describe_fit(arrivals: Any, service: Any) -> dict[str, str]:
