@@ -8,8 +8,9 @@ import pytest
 from scipy.linalg import expm
 
 import bulkq as bq
-from bulkq.logs import Log, markov_fit, workload
-from bulkq.logs.period import find_period
+from bulkq.logs import Log
+from bulkq.logs.fits.markov.profile import chain_profile
+from bulkq.logs.fits.period import find_period
 from bulkq.numerics import branches
 from bulkq.numerics.arrays import stationary
 
@@ -72,13 +73,13 @@ def test_the_profile_of_a_chain_agrees_with_the_solver(stay, spent, length):
     chain = branches.Branches(counts, stay * np.array(spent), np.ones(2, np.int64), 100.0)
     within, ending = chain.matrices()
     exact = bq.steady(bq.Queue(bq.MarkovArrivals(within, ending[0]), bq.Deterministic(0.4))).sojourn.ppf(0.99)
-    profile = workload.chain_profile(chain, [np.ones(1, np.int64)], length)
+    profile = chain_profile(chain, [np.ones(1, np.int64)], length)
     assert 0.4 * np.exp(profile[2, -1]) == pytest.approx(exact, rel=0.1)
 
 
 @pytest.mark.parametrize("sample", [48_000, 2400])
 def test_a_modulated_process_comes_back(draw, monkeypatch, sample):
-    monkeypatch.setattr(markov_fit, "_SAMPLE", sample)
+    monkeypatch.setattr("bulkq.logs.fits.markov.fit._SAMPLE", sample)
     log = log_of(switching(draw, 400))
     fitted = bq.fit(log)
     assert fitted.kind == "markov"

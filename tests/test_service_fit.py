@@ -6,8 +6,8 @@ from scipy import stats
 
 import bulkq as bq
 from bulkq.logs import Log
-from bulkq.logs.phase_fit import fit_phase_type
-from bulkq.logs.service_fit import fit_service
+from bulkq.logs.fits.phase_type import fit_phase_type
+from bulkq.logs.fits.service import fit_service
 from bulkq.model.laws import as_law
 
 ROWS = 5000

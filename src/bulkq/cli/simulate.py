@@ -107,7 +107,7 @@ def _replay_queue(model: ModelFlags, model_file: Path | None, log: Any) -> Any:
     """The queue of the flags, with arrivals that have the log's rate and sizes, so that its load is the log's."""
     import numpy as np
 
-    from bulkq.logs.service_fit import fit_service
+    from bulkq.logs.fits.service import fit_service
 
     sizes, counts = np.unique(log.sizes, return_counts=True)
     rate = log.batch_rate if len(log.times) > 1 else 0.0

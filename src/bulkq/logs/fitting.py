@@ -6,10 +6,10 @@ from numbers import Integral, Real
 from typing import Any
 
 from bulkq.errors import LogError
-from bulkq.logs import choice
 from bulkq.logs.diagnosis import Finding, diagnose
+from bulkq.logs.fits import choice
+from bulkq.logs.fits.service import fit_service
 from bulkq.logs.log import Log
-from bulkq.logs.service_fit import fit_service
 from bulkq.model.arrivals import Arrivals
 from bulkq.model.laws import BySize, Law
 from bulkq.units import format_duration

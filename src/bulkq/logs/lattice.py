@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bulkq.logs.log import Log
-from bulkq.logs.poisson_fit import batch_law
-from bulkq.logs.samples import stretches
+from bulkq.logs.samples import batch_law, stretches
 from bulkq.model.arrivals import Bernoulli
 from bulkq.numerics.arrays import Floats, Ints
 

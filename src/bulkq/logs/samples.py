@@ -1,4 +1,4 @@
-"""Small statistics for long sequences, whose cost does not grow with the sequence."""
+"""Statistics of long sequences, and the sampling that keeps their cost from growing with the length."""
 
 import math
 
@@ -6,15 +6,33 @@ import numpy as np
 
 from bulkq.numerics.arrays import Floats, Ints
 
-_STRETCHES = 32
+# Sizes below this are counted in a table, which needs no sort.
+_TABLED = 2**20
 
 
-def stretches(count: int, most: int) -> Ints:
-    """At most `most` of the indices below `count`, as rows of consecutive ones, spread evenly."""
+def stretches(count: int, most: int, rows: int = 32) -> Ints:
+    """At most `most` of the indices below `count`, as `rows` of consecutive ones, spread evenly; one row if all fit."""
     if count <= most:
         return np.arange(count)[None]
-    length = most // _STRETCHES
-    return np.linspace(0, count - length, _STRETCHES).astype(np.int64)[:, None] + np.arange(length)
+    length = most // rows
+    return np.linspace(0, count - length, rows).astype(np.int64)[:, None] + np.arange(length)
+
+
+def batch_law(sizes: Ints) -> int | dict[int, float]:
+    """The share of each size, or the only size."""
+    # In most large logs nearly every batch is of one, and only the others need counting.
+    others = sizes[sizes != 1]
+    if not len(others):
+        return 1
+    if others.max() < _TABLED:
+        counts = np.bincount(others)
+        counts[1] = len(sizes) - len(others)
+        values, counts = np.flatnonzero(counts), counts[counts > 0]
+    else:
+        values, counts = np.unique(sizes, return_counts=True)
+    if len(values) == 1:
+        return int(values[0])
+    return dict(zip(values.tolist(), (counts / len(sizes)).tolist(), strict=True))
 
 
 def ranks(values: Floats) -> Floats:

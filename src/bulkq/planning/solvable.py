@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 from bulkq.errors import BulkqError, ModelError, UnsupportedError
 from bulkq.logs.diagnosis import diagnose
+from bulkq.logs.fits.phase_type import MOST_PHASES, fit_phase_type
 from bulkq.logs.fitting import Fit, fit
 from bulkq.logs.lattice import find_clock
-from bulkq.logs.phase_fit import MOST_PHASES, fit_phase_type
 from bulkq.model.arrivals import Arrivals, Bernoulli, MarkovArrivals, Poisson, Schedule
 from bulkq.model.laws import BySize, Exponential
 from bulkq.model.queue import Queue

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bulkq import progress
+from bulkq.logs.fits.markov.contest import Contest
+from bulkq.logs.fits.markov.profile import chain_profile, distance, log_profile
+from bulkq.logs.fits.markov.search import clusters, judged, search
 from bulkq.logs.log import Log
-from bulkq.logs.markov_contest import Contest
-from bulkq.logs.markov_search import clusters, judged, search
-from bulkq.logs.poisson_fit import batch_law
-from bulkq.logs.workload import chain_profile, distance, log_profile
+from bulkq.logs.samples import batch_law
 from bulkq.model.arrivals import MarkovArrivals
 from bulkq.model.checks import reachable
 from bulkq.numerics.arrays import Floats, Ints

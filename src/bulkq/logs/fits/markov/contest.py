@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bulkq import progress
-from bulkq.logs.markov_search import Candidate, drifting, judged, steadier
-from bulkq.logs.workload import chain_profile, differences, distance, mean_size, run_length
+from bulkq.logs.fits.markov.profile import chain_profile, differences, distance, mean_size, run_length
+from bulkq.logs.fits.markov.search import Candidate, drifting, judged, steadier
 from bulkq.numerics.arrays import Floats, Ints
 from bulkq.numerics.branches import Branches, Gaps
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from bulkq.errors import LogError
+from bulkq.logs.fits.phase_type import condensed, fit_phase_type
 from bulkq.logs.log import Log
-from bulkq.logs.phase_fit import condensed, fit_phase_type
 from bulkq.logs.samples import beyond_chance, lagged, ranks, standardised, stretches
 from bulkq.model.laws import BySize, Empirical, Law
 from bulkq.numerics.arrays import Floats, Ints

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bulkq.errors import LogError
+from bulkq.logs.fits.markov.fit import MarkovFit, fit_markov
+from bulkq.logs.fits.period import find_period
+from bulkq.logs.fits.schedule import fit_schedule, flattened
 from bulkq.logs.lattice import Lattice, find_lattice
 from bulkq.logs.log import Log
-from bulkq.logs.markov_fit import MarkovFit, fit_markov
-from bulkq.logs.period import find_period
-from bulkq.logs.poisson_fit import batch_law, fit_poisson
-from bulkq.logs.schedule_fit import fit_schedule, flattened
+from bulkq.logs.samples import batch_law
 from bulkq.model.arrivals import Arrivals, Poisson, Schedule
 from bulkq.units import format_duration
 
@@ -32,7 +32,7 @@ class Choice:
 
 
 def poisson(log: Log) -> Choice:
-    return Choice("poisson", fit_poisson(log), "Poisson arrivals were asked for, and have the log's mean rate")
+    return Choice("poisson", _plain(log), "Poisson arrivals were asked for, and have the log's mean rate")
 
 
 def markov(log: Log, phases: int | None) -> Choice:
@@ -66,7 +66,7 @@ def slotted(log: Log) -> Choice:
 def auto(log: Log) -> Choice:
     """The plainest kind that is true to the log: slotted, Poisson, a periodic schedule, or else Markovian."""
     if len(log.times) < _FEW_BATCHES:
-        return Choice("poisson", fit_poisson(log), "the log has too few batches to show more than a rate")
+        return Choice("poisson", _plain(log), "the log has too few batches to show more than a rate")
     lattice = find_lattice(log)
     if lattice and _matters(log, lattice) and not _swings(lattice):
         return _slotted(lattice)
@@ -85,7 +85,11 @@ def auto(log: Log) -> Choice:
     why = "no richer model fits the gaps clearly better than Poisson arrivals"
     if chain.evidence > _EVIDENCE:
         why = f"the gaps are not quite Poisson's, but a richer model moves sojourn times by under {_EFFECT:.0%}"
-    return Choice("poisson", fit_poisson(log if remark else original), why + remark)
+    return Choice("poisson", _plain(log if remark else original), why + remark)
+
+
+def _plain(log: Log) -> Poisson:
+    return Poisson(log.batch_rate, batch_law(log.sizes))
 
 
 def _displaces_poisson(chain: MarkovFit) -> bool:

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from bulkq.logs.cycles import FEWEST_TURNS, find_cycle, variances
+from bulkq.logs.fits.schedule import binned, log_likelihood
 from bulkq.logs.lattice import find_clock
 from bulkq.logs.log import Log
-from bulkq.logs.schedule_fit import binned, log_likelihood
 from bulkq.numerics.arrays import Floats
 
 _SAMPLE = 200_000
