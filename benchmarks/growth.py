@@ -8,7 +8,7 @@ import numpy as np
 import bulkq as bq
 from benchmarks.measure import peak_megabytes, seconds, side_by_side, table, timed
 from benchmarks.workloads import LONG
-from bulkq.numerics.chain import Mass
+from bulkq.numerics.mass import Mass
 from bulkq.numerics.stepping import Stepper
 from bulkq.solvers.markov.system import System
 

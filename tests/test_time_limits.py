@@ -12,7 +12,8 @@ from sweep_over_time import check_over_time, draw
 
 import bulkq as bq
 from bulkq import progress
-from bulkq.numerics import chain, periodic, stepping
+from bulkq.numerics import periodic, stepping
+from bulkq.numerics.mass import Mass
 from bulkq.solvers.markov import busy, stations, system
 
 UNIT = bq.Exponential(mean=1.0)
@@ -179,9 +180,7 @@ def test_threads_may_share_lazy_results():
         assert list(pool.map(lambda question: question(), questions())) == pytest.approx(alone, abs=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("field", "owner", "name"), [("customers", busy, "_admit"), ("duration", chain.Mass, "trimmed")]
-)
+@pytest.mark.parametrize(("field", "owner", "name"), [("customers", busy, "_admit"), ("duration", Mass, "trimmed")])
 def test_an_interrupted_law_can_be_asked_again(monkeypatch, field, owner, name):
     law, fresh = (getattr(bq.busy_period(TRIPLES, method="markov"), field) for _ in range(2))
     real, calls = getattr(owner, name), iter(range(10**6))

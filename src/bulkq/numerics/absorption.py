@@ -10,9 +10,10 @@ import numpy as np
 from bulkq.errors import LimitError
 from bulkq.limits import require
 from bulkq.numerics.arrays import Floats
-from bulkq.numerics.chain import HIGH, LOW, OUT, SHIFT, SOURCE, TARGET, Chain, Mass
+from bulkq.numerics.chain import HIGH, LOW, OUT, SHIFT, SOURCE, TARGET, Chain
 from bulkq.numerics.forecast import Forecast
 from bulkq.numerics.krylov import Resolvent
+from bulkq.numerics.mass import Mass
 
 # A leak this faint changes no answer, and keeps the time spent in a trap finite.
 FAINT = 1e-140

@@ -10,11 +10,12 @@ from bulkq import progress
 from bulkq.errors import LimitError
 from bulkq.limits import require
 from bulkq.numerics.arrays import EPS, Floats
-from bulkq.numerics.chain import Chain, Mass
+from bulkq.numerics.chain import Chain
 from bulkq.numerics.forecast import Forecast
 from bulkq.numerics.krylov import CrampedError, leap
+from bulkq.numerics.mass import Block, Mass
 from bulkq.numerics.routes import Plan, Routes
-from bulkq.numerics.stepping import Block, Stepper
+from bulkq.numerics.stepping import Stepper
 
 _CHEAP = 8e6  # Operations that cost less than planning would.
 _SLICE = 4e8  # Operations in one kernel call, so that Ctrl-C is heard.

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bulkq.numerics.chain import ENDLESS, HIGH, LOW, OUT, SHIFT, SOURCE, TARGET, Chain, Mass
+from bulkq.numerics.chain import ENDLESS, HIGH, LOW, OUT, SHIFT, SOURCE, TARGET, Chain
+from bulkq.numerics.mass import Mass
 
 _SWEEP = 7.0  # How many of its own standard deviations a law may travel in one leap.
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bulkq.numerics.chain import Mass
 from bulkq.numerics.evolve import Evolution
+from bulkq.numerics.mass import Mass
 
 _SAMPLES = 12
 

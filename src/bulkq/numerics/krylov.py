@@ -7,9 +7,9 @@ import numpy as np
 
 from bulkq.numerics.arrays import EPS, Floats
 from bulkq.numerics.banded import Elimination
-from bulkq.numerics.chain import OUT, SOURCE, TARGET, Chain, Mass
+from bulkq.numerics.chain import OUT, SOURCE, TARGET, Chain
 from bulkq.numerics.dense import flow
-from bulkq.numerics.stepping import Block
+from bulkq.numerics.mass import Block, Mass
 
 MOST_VECTORS = 110
 _SHIFTS_PER_LEAP = 24.0

@@ -13,10 +13,10 @@ import numpy as np
 from bulkq.limits import limit
 from bulkq.numerics.arrays import EPS, Floats
 from bulkq.numerics.banded import Elimination
-from bulkq.numerics.chain import Mass
 from bulkq.numerics.forecast import Forecast
 from bulkq.numerics.free import MOST_PHASES, FreeWalk
 from bulkq.numerics.krylov import MOST_VECTORS
+from bulkq.numerics.mass import Mass
 from bulkq.numerics.stepping import Stepper
 from bulkq.numerics.striding import Strider
 

@@ -1,7 +1,6 @@
 """Uniformization on a moving window: step only the states that hold mass, and count what is dropped."""
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,21 +8,9 @@ import numpy as np
 from bulkq.limits import require
 from bulkq.numerics import ticks as kernels
 from bulkq.numerics.arrays import EPS, Floats, Ints
-from bulkq.numerics.chain import HIGH, LOW, SHIFT, SOURCE, TARGET, Chain, Mass
+from bulkq.numerics.chain import HIGH, LOW, SHIFT, SOURCE, TARGET, Chain
+from bulkq.numerics.mass import Block, Mass
 from bulkq.numerics.ticks import GROUP, HELD, LANES
-
-
-@dataclass(frozen=True)
-class Block:
-    """The law at consecutive times, as `values[time, phase, level - base]`, and its error."""
-
-    base: int
-    values: Floats
-    error: float
-    error_kind: str = "bound"
-
-    def mass(self, index: int) -> Mass:
-        return Mass(self.base, self.values[index])
 
 
 class Stepper:

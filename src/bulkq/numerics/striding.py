@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from bulkq.numerics.arrays import EPS, Floats
-from bulkq.numerics.chain import Mass
 from bulkq.numerics.free import FreeWalk
+from bulkq.numerics.mass import Mass
 from bulkq.numerics.stepping import Stepper
 
 _CALL = 6e5  # The operations that one stride costs before it does anything.

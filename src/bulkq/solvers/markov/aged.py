@@ -9,7 +9,7 @@ import numpy as np
 from bulkq.errors import LimitError
 from bulkq.model.laws import BySize, Erlang, Law
 from bulkq.numerics.arrays import Floats
-from bulkq.numerics.chain import Mass
+from bulkq.numerics.mass import Mass
 from bulkq.solvers.markov.system import System
 
 

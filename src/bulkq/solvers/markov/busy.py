@@ -10,8 +10,9 @@ from bulkq.limits import require
 from bulkq.numerics.absorption import FAINT, Absorption, exits
 from bulkq.numerics.arrays import Floats, Ints
 from bulkq.numerics.banded import Elimination
-from bulkq.numerics.chain import LOW, OUT, SHIFT, SOURCE, TARGET, Mass
+from bulkq.numerics.chain import LOW, OUT, SHIFT, SOURCE, TARGET
 from bulkq.numerics.jit import kernel
+from bulkq.numerics.mass import Mass
 from bulkq.results.counts import Counts, GrowingCounts
 from bulkq.solvers.markov.long_run import Stationary
 from bulkq.solvers.markov.system import System

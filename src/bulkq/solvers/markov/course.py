@@ -6,7 +6,7 @@ import numpy as np
 
 from bulkq.limits import require
 from bulkq.numerics.arrays import Floats
-from bulkq.numerics.stepping import Block
+from bulkq.numerics.mass import Block
 from bulkq.results.counts import CountRows
 from bulkq.solvers.markov.system import System
 

@@ -13,9 +13,9 @@ from bulkq.errors import LimitError
 from bulkq.limits import require
 from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats
 from bulkq.numerics.banded import Elimination
-from bulkq.numerics.chain import ENDLESS, HIGH, LOW, OUT, SHIFT, Chain, Mass
+from bulkq.numerics.chain import ENDLESS, HIGH, LOW, OUT, SHIFT, Chain
 from bulkq.numerics.falling import Occupancy, push, trim
-from bulkq.numerics.stepping import Block
+from bulkq.numerics.mass import Block, Mass
 from bulkq.solvers.markov.escape import Escape
 from bulkq.solvers.markov.following import settled
 from bulkq.solvers.markov.system import Rows, System, joined

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from bulkq.limits import require
 from bulkq.numerics.arrays import EPS, Floats
-from bulkq.numerics.chain import ENDLESS, HIGH, OUT, SHIFT, SOURCE, TARGET, Chain, Mass
+from bulkq.numerics.chain import ENDLESS, HIGH, OUT, SHIFT, SOURCE, TARGET, Chain
+from bulkq.numerics.mass import Mass
 
 _DEPTH = 50.0  # Chances below exp(-_DEPTH) are left out.
 _REMEDY = "ask for an earlier batch"

@@ -14,12 +14,11 @@ from bulkq.limits import limit
 from bulkq.model.arrivals import Poisson
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.banded import LongRun
-from bulkq.numerics.chain import Mass
 from bulkq.numerics.evolve import Evolution, Meter
 from bulkq.numerics.forecast import Forecast
 from bulkq.numerics.itinerary import itinerary_cost
+from bulkq.numerics.mass import Block, Mass
 from bulkq.numerics.periodic import Traveller, cycle_start, time_average
-from bulkq.numerics.stepping import Block
 from bulkq.solvers.markov.filled import Filled
 from bulkq.solvers.markov.long_run import Stationary
 from bulkq.solvers.markov.system import System

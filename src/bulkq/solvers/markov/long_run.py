@@ -7,7 +7,7 @@ import numpy as np
 from bulkq.limits import require
 from bulkq.numerics.arrays import NEGLIGIBLE, Floats
 from bulkq.numerics.banded import Elimination, LongRun
-from bulkq.numerics.chain import Mass
+from bulkq.numerics.mass import Mass
 from bulkq.results.counts import Counts
 from bulkq.solvers.markov.system import System
 from bulkq.solvers.saturation import load_error, nearly_full

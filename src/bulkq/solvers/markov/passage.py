@@ -13,7 +13,8 @@ from bulkq.model.arrivals import Bernoulli
 from bulkq.model.queue import Queue
 from bulkq.numerics.absorption import Absorption
 from bulkq.numerics.arrays import NEGLIGIBLE, Floats
-from bulkq.numerics.chain import Chain, Mass
+from bulkq.numerics.chain import Chain
+from bulkq.numerics.mass import Mass
 from bulkq.results.durations import Duration
 from bulkq.solvers.markov import scope
 from bulkq.solvers.markov.survival import Survival

@@ -6,8 +6,8 @@ import numpy as np
 
 from bulkq.limits import require
 from bulkq.numerics.arrays import Floats, tail_sums
-from bulkq.numerics.chain import Mass
 from bulkq.numerics.convolution import convolve
+from bulkq.numerics.mass import Mass
 from bulkq.solvers.markov.system import System
 
 

@@ -15,9 +15,10 @@ from bulkq.model.arrivals import Poisson
 from bulkq.model.queue import Queue
 from bulkq.numerics import panels
 from bulkq.numerics.arrays import Floats
-from bulkq.numerics.chain import Chain, Mass
+from bulkq.numerics.chain import Chain
 from bulkq.numerics.evolve import Evolution, Meter
 from bulkq.numerics.forecast import Forecast
+from bulkq.numerics.mass import Mass
 from bulkq.solvers.markov import scope
 from bulkq.solvers.markov.following import settled
 from bulkq.solvers.markov.passage import FALLING_TAIL, lap

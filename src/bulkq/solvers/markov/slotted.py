@@ -15,7 +15,8 @@ from bulkq.limits import require
 from bulkq.model.arrivals import Bernoulli
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import NEGLIGIBLE, Floats, Ints, tail_sums
-from bulkq.numerics.chain import ENDLESS, Chain, Mass
+from bulkq.numerics.chain import ENDLESS, Chain
+from bulkq.numerics.mass import Mass
 from bulkq.solvers.markov.crews import REMEDY, Crew, Crews, held
 from bulkq.solvers.markov.system import Stream, System, Table, joined
 

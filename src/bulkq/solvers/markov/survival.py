@@ -16,10 +16,10 @@ from bulkq.errors import LimitError
 from bulkq.numerics import panels
 from bulkq.numerics.absorption import Absorption, exits, too_rare
 from bulkq.numerics.arrays import Floats
-from bulkq.numerics.chain import ENDLESS, Chain, Mass
+from bulkq.numerics.chain import ENDLESS, Chain
 from bulkq.numerics.evolve import Evolution, Meter
 from bulkq.numerics.itinerary import lifetime_cost
-from bulkq.numerics.stepping import Block
+from bulkq.numerics.mass import Block, Mass
 from bulkq.solvers.markov.losses import Panel
 
 _SPENT = 1e-16  # An sf that no longer matters.

@@ -12,8 +12,8 @@ from bulkq.model.arrivals import MarkovArrivals, Poisson
 from bulkq.model.queue import Queue
 from bulkq.model.sizes import Sizes
 from bulkq.numerics.arrays import NEGLIGIBLE, Floats, Ints, tail_sums
-from bulkq.numerics.chain import ENDLESS, SHIFT, SOURCE, TARGET, Chain, Mass
-from bulkq.numerics.stepping import Block
+from bulkq.numerics.chain import ENDLESS, SHIFT, SOURCE, TARGET, Chain
+from bulkq.numerics.mass import Block, Mass
 from bulkq.solvers.markov.stations import Outcomes, Station, station
 
 Table = tuple[Ints, Floats]

@@ -22,8 +22,7 @@ from bulkq.model.arrivals import Poisson
 from bulkq.model.laws import Erlang, Exponential
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import EPS, Floats, tail_sums
-from bulkq.numerics.chain import Mass
-from bulkq.numerics.stepping import Block
+from bulkq.numerics.mass import Block, Mass
 from bulkq.solvers.markov.following import settled
 from bulkq.solvers.markov.system import System
 

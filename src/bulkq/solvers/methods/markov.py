@@ -10,8 +10,7 @@ from bulkq.lazy import Once
 from bulkq.model.arrivals import Bernoulli
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats
-from bulkq.numerics.chain import Mass
-from bulkq.numerics.stepping import Block
+from bulkq.numerics.mass import Block, Mass
 from bulkq.results.distribution import Stack
 from bulkq.results.durations import Duration
 from bulkq.solvers.markov import scope, services
