@@ -12,8 +12,8 @@ from bulkq.limits import require
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.chain import HIGH, LOW, OUT, SHIFT, SOURCE, TARGET, Chain
 from bulkq.numerics.forecast import Forecast
-from bulkq.numerics.krylov import Resolvent
 from bulkq.numerics.mass import Mass
+from bulkq.numerics.resolvent import Resolvent
 
 # A leak this faint changes no answer, and keeps the time spent in a trap finite.
 FAINT = 1e-140

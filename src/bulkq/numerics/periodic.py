@@ -13,9 +13,9 @@ from bulkq.numerics.arrays import EPS, Floats
 from bulkq.numerics.chain import Chain
 from bulkq.numerics.evolve import Evolution
 from bulkq.numerics.forecast import Forecast
-from bulkq.numerics.krylov import Resolvent
 from bulkq.numerics.mass import Block, Mass
 from bulkq.numerics.panels import NODES, areas, roughness, series
+from bulkq.numerics.resolvent import Resolvent
 
 _MOST_ROUNDS = 300
 _FINEST = 2.0  # In the square root of the ticks of its clock, no law has a feature that a panel this wide misses.

@@ -13,8 +13,8 @@ from bulkq.model.arrivals import Bernoulli
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.chain import ENDLESS, OUT, SHIFT, SOURCE, TARGET, Chain
-from bulkq.numerics.krylov import Riders
 from bulkq.numerics.mass import Block, Mass
+from bulkq.numerics.resolvent import Riders
 from bulkq.solvers.markov.stations import Move, Outcomes, Phases, Station
 from bulkq.solvers.markov.system import Rows, System, Table, joined, moving
 
