@@ -1,180 +1,19 @@
-"""Elimination of a banded Markov chain, finite or repeating for ever, with no subtraction.
-
-States are removed from the top down, as in the GTH algorithm (Grassmann, Taksar and Heyman, 1985). A reduced
-row holds, left of its pivot, where the chain first lands below that state, and right of it, the rates into
-the states above. Only positive numbers are added, so the smallest probabilities keep their relative accuracy.
-"""
+"""Elimination of a banded Markov chain, finite or repeating for ever, with no subtraction."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from bulkq import progress
 from bulkq.limits import require
-from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats, Ints
+from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats
 from bulkq.numerics.chain import OUT, Chain
-from bulkq.numerics.jit import kernel
+from bulkq.numerics.long_run import REMEDY, LongRun
+from bulkq.numerics.reduction import TINY, ascend, descend, eliminate, fill
 
 _SLICE = 1e8  # Operations in one kernel call, so that Ctrl-C is heard.
-_TINY = 1e-280  # Smaller values are dropped before they turn subnormal, which is slow.
 _WIDE = 10_000  # States that one move can rise by, beyond which convolutions are quicker than a sweep.
-_REMEDY = "use smaller batches, fewer phases or a smaller buffer, or try simulate()"
-
-
-@kernel
-def _fill(moves: Ints, rates: Floats, phases: int, below: int, band: Floats, leaks: Floats) -> None:
-    for move in range(len(rates)):
-        source, target = moves[move, 0], moves[move, 1]
-        for level in range(moves[move, 2], min(moves[move, 3], len(band) // phases)):
-            if target == OUT:
-                leaks[level * phases + source] += rates[move]
-            else:
-                band[level * phases + source, below + moves[move, 4] * phases + target - source] += rates[move]
-
-
-@kernel
-def _reduce(band: Floats, leaks: Floats, below: int, repeat: int, state: int, row: Floats, floor: int) -> float:
-    """Pass the entries of `row` on states from `floor` up down to lower states; return what leaks on the way."""
-    count, leak = len(band), 0.0
-    top = len(row) - 1 if repeat else min(len(row) - 1, count - 1 - state + below)
-    for column in range(top, floor - state + below - 1, -1):
-        rate = row[column]
-        if rate > _TINY:
-            other = state + column - below
-            if other >= count:
-                other = count - repeat + (other - count) % repeat
-            leak += rate * leaks[other]
-            landing, into = band[other, :below], row[column - below : column]
-            for i in range(below):
-                into[i] += rate * landing[i]
-    return leak
-
-
-@kernel
-def _eliminate(
-    band: Floats, leaks: Floats, rows: Floats, losses: Floats, below: int, repeat: int, first: int, sweeps: int
-) -> float:
-    """Reduce `rows`, those of the states from `first`, into `band`. Return the last sweep's largest change."""
-    row, change = np.empty(band.shape[1]), 0.0
-    for _ in range(sweeps):
-        change = 0.0
-        for index in range(len(rows) - 1, -1, -1):
-            state = first + index
-            for i in range(len(row)):
-                row[i] = rows[index, i]
-            leak = losses[index] + _reduce(band, leaks, below, repeat, state, row, state + 1)
-            pivot = leak
-            for i in range(below):
-                pivot += row[i]
-            scale = 1 / pivot if pivot > _TINY else 0.0
-            moved = abs(leak * scale - leaks[state]) / max(leak * scale, _TINY)
-            for i in range(below):
-                row[i] *= scale
-                moved += abs(row[i] - band[state, i])
-            change = max(change, moved)
-            row[below], leaks[state] = pivot if scale else 0.0, leak * scale
-            for i in range(len(row)):
-                band[state, i] = row[i]
-    return change
-
-
-@kernel
-def _descend(band: Floats, below: int, repeat: int, base: int, flow: Floats, start: int, stop: int) -> None:
-    """Pass the inflow of each state, from stop - 1 down to start, to where it first lands below."""
-    count = len(band)
-    lap = (base + stop - 1 - count) % repeat if repeat else 0
-    for place in range(stop - 1, start - 1, -1):
-        state = base + place if base + place < count else count - repeat + lap
-        lap = lap - 1 if lap else repeat - 1
-        amount = flow[place]
-        if abs(amount) > _TINY:
-            span = min(below, place)
-            landing, into = (band[state, below - span : below], flow[place - span : place])
-            for i in range(span):
-                into[i] += amount * landing[i]
-
-
-@kernel
-def _ascend(band: Floats, below: int, repeat: int, base: int, flow: Floats, start: int, stop: int) -> None:
-    """Turn the inflow of each state into the time spent there, and pass that on to the states above."""
-    count, above, live = len(band), band.shape[1] - below - 1, 0
-    lap = (base + start - count) % repeat if repeat else 0
-    for place in range(start, stop):
-        state = base + place if base + place < count else count - repeat + lap
-        lap = lap + 1 if lap + 1 < repeat else 0
-        amount, pivot = flow[place], band[state, below]
-        if abs(amount) <= _TINY:
-            flow[place] = 0.0
-            continue
-        # A state with no way down holds all the long run; a huge value would overflow. Both rescale the rest.
-        if abs(amount) > 1e150 * pivot:
-            scale = pivot / amount
-            while flow[live] == 0:
-                live += 1
-            for i in range(live, min(len(flow), place + above + 1)):
-                flow[i] = flow[i] * scale if flow[i] * scale > _TINY else 0.0
-            amount = 1.0
-        else:
-            amount /= pivot
-        flow[place] = amount
-        span = min(above, len(flow) - place - 1)
-        rates, into = (band[state, below + 1 : below + 1 + span], flow[place + 1 : place + 1 + span])
-        for i in range(span):
-            into[i] += amount * rates[i]
-
-
-@dataclass(frozen=True)
-class LongRun:
-    """A stationary law as `values[level, phase]`. With a `decay`, levels go on by exp(decay) each, in `period`s."""
-
-    values: Floats
-    error: float
-    decay: float | None = None
-    period: int = 1
-
-    def extended(self, levels: int) -> Floats:
-        """The first `levels` levels."""
-        require("the tail of this law", _REMEDY, states=levels * self.values.shape[1])
-        past = np.arange(max(levels - len(self.values), 0))
-        if self.decay is None:
-            return np.concatenate((self.values[:levels], np.zeros((len(past), self.values.shape[1]))))
-        laps, slots = np.divmod(past, self.period)
-        tail = self.values[slots - self.period] * np.exp(self.decay * self.period * (laps + 1))[:, None]
-        return np.concatenate((self.values[:levels], tail))
-
-    def beyond(self) -> Floats:
-        """The mass past the last level held, by phase."""
-        last = self.values[-self.period :].sum(axis=0)
-        return np.asarray(last * 0.0 if self.decay is None else last / math.expm1(-self.decay * self.period))
-
-    def reach(self, tail: float) -> int:
-        """How many levels hold all but `tail` of the mass."""
-        beyond = float(self.beyond().sum())
-        if self.decay is not None and beyond > tail:
-            return len(self.values) + math.ceil(math.log(tail / beyond) / self.decay) + self.period
-        spare = np.searchsorted(np.cumsum(self.values.sum(axis=1)[::-1]), tail - beyond, side="right")
-        return max(len(self.values) - int(spare), 1)
-
-    def balanced(self, excess: float, error: float, reach: int) -> "LongRun":
-        """Near load 1, rounding tilts a law. Undo the tilt that gave its lowest levels this relative `excess`.
-
-        `error` is that of the identity which shows the excess, and the lowest `reach` levels may not follow the tilt.
-        """
-        totals, levels, beyond = self.values.sum(axis=1), np.arange(len(self.values)), float(self.beyond().sum())
-        mean = float(totals @ levels) + (beyond * (len(levels) - 1 / self.decay) if self.decay else 0.0)
-        decay = None if self.decay is None else self.decay + excess / mean
-        law = LongRun(self.values * np.exp(excess / mean * levels)[:, None], 0.0, decay, self.period)
-        error += abs(excess) * (abs(excess) + float(totals[:reach].sum())) + EPS * (16 + math.sqrt(self.values.size))
-        return LongRun(law.values / (law.values.sum() + law.beyond().sum()), error, decay, self.period)
-
-    def average(self, function: Floats) -> float:
-        """The mean of `function[level, phase]`, whose last level holds for all later ones."""
-        levels = max(len(function), len(self.values))
-        whole = LongRun(self.extended(levels), self.error, self.decay, self.period)
-        rest = whole.values[len(function) :].sum(axis=0) + whole.beyond()
-        return float((whole.values[: len(function)] * function).sum() + rest @ function[-1])
 
 
 class Elimination:
@@ -191,7 +30,7 @@ class Elimination:
         # A row fills in between its moves up, but only in the phases that moves down can land on.
         landings = min(1.0, np.count_nonzero(band[-max(repeat, 1) :, :below].any(axis=0)) / max(below, 1) + 0.01)
         self._row_cost = (self.above * max(landings, 1 / (below + 1)) + 4) * (below + 8) + band.shape[1]
-        require("eliminating this chain", _REMEDY, operations=self._row_cost * (len(band) + 30 * repeat))
+        require("eliminating this chain", REMEDY, operations=self._row_cost * (len(band) + 30 * repeat))
         if repeat:
             self._converge()
         self._lowest(len(band) - repeat)
@@ -202,7 +41,7 @@ class Elimination:
         band, leaks, stride = self.band, self.leaks, max(int(min(_SLICE / self._row_cost, 10 * _SLICE / worst)), 1)
         for stop in range(count, 0, -stride):
             first = max(stop - stride, 0)
-            _eliminate(band, leaks, band[first:stop], leaks[first:stop], self.below, self.repeat, first, 1)
+            eliminate(band, leaks, band[first:stop], leaks[first:stop], self.below, self.repeat, first, 1)
             if first:
                 progress.report("eliminating states", 1 - first / count)
 
@@ -215,12 +54,12 @@ class Elimination:
     def of(cls, chain: Chain, leak: float = 0.0, levels: int = 0) -> "Elimination":
         """The elimination of a chain that also leaks at this rate. Its resets count as leaks."""
         below, above, count = cls.shape(chain, levels)
-        require("this chain", _REMEDY, states=count, memory=8 * count * (below + above + 2))
+        require("this chain", REMEDY, states=count, memory=8 * count * (below + above + 2))
         band, leaks = (np.zeros((count, below + above + 1)), np.full(count, leak + chain.reset))
         stride = max(int(_SLICE / 20 / (count // chain.phases)), 1)  # Each entry may miss the cache.
         for first in range(0, len(chain.rates), stride):
             part = slice(first, first + stride)
-            _fill(chain.moves[part], chain.rates[part], chain.phases, below, band, leaks)
+            fill(chain.moves[part], chain.rates[part], chain.phases, below, band, leaks)
         return cls(band, leaks, below, chain.phases if chain.endless else 0)
 
     @staticmethod
@@ -243,7 +82,7 @@ class Elimination:
         cost = self._row_cost * self.repeat
         sweeps, done, best, stalled = 1, 0, math.inf, 0
         while True:
-            change = _eliminate(self.band, self.leaks, rows, losses, self.below, self.repeat, first, sweeps)
+            change = eliminate(self.band, self.leaks, rows, losses, self.below, self.repeat, first, sweeps)
             done += sweeps
             stalled = stalled + 1 if change >= best else 0
             if change <= 2 * EPS or (change < 1e-13 and stalled >= 2):
@@ -253,7 +92,7 @@ class Elimination:
             best = min(best, change)
             if losses.any() and done > 200:
                 self._extrapolate(rows, losses)
-            require("finding the repeating part of this chain", _REMEDY, operations=(cost + 5e3) * done * 4)
+            require("finding the repeating part of this chain", REMEDY, operations=(cost + 5e3) * done * 4)
             sweeps = max(1, min(done // 4, int(_SLICE / cost), 256))
             progress.report("eliminating states")
 
@@ -262,7 +101,7 @@ class Elimination:
         first = len(self.band) - self.repeat
         points = []
         for _ in range(3):
-            _eliminate(self.band, self.leaks, rows, losses, self.below, self.repeat, first, 32)
+            eliminate(self.band, self.leaks, rows, losses, self.below, self.repeat, first, 32)
             points.append(np.column_stack((self.band[first:, : self.below], self.leaks[first:])))
         earlier, later = points[1] - points[0], points[2] - points[1]
         ratio = later[:, -1].sum() / (earlier[:, -1].sum() or 1.0)
@@ -271,19 +110,19 @@ class Elimination:
             room = points[2][:, -1].sum() / abs(later[:, -1].sum())
             leap = points[2] + later * (min(ratio / (1 - ratio), room) if ratio < 1 else room)
             if (leap >= 0).all():
-                leap /= np.maximum(leap.sum(axis=1, keepdims=True), _TINY)
+                leap /= np.maximum(leap.sum(axis=1, keepdims=True), TINY)
                 self.band[first:, : self.below], self.leaks[first:] = (leap[:, :-1], leap[:, -1])
 
     def _sweep(self, sweep: Callable[..., None], base: int, flow: Floats, start: int, stop: int) -> None:
         stride = max(int(_SLICE / (self.band.shape[1] + 8)), 1)
         starts = range(start, stop, stride)
-        for first in reversed(starts) if sweep is _descend else starts:
+        for first in reversed(starts) if sweep is descend else starts:
             sweep(self.band, self.below, self.repeat, base, flow, first, min(first + stride, stop))
 
     def occupy(self, flow: Floats, base: int = 0) -> Floats:
         """The time spent in each state before leaking, given the inflow to the states from `base`; in place."""
-        self._sweep(_descend, base, flow, 0, len(flow))
-        self._sweep(_ascend, base, flow, 0, len(flow))
+        self._sweep(descend, base, flow, 0, len(flow))
+        self._sweep(ascend, base, flow, 0, len(flow))
         return flow
 
     def head(self, start: Floats, count: int) -> Floats:
@@ -291,8 +130,8 @@ class Elimination:
         flow = np.zeros(max(count, len(self.band)) + self.band.shape[1])
         # The factor keeps the unit of time from moving anything out of range.
         flow[: len(start)] = start * (self.band[:, self.below].max() or 1.0)
-        self._sweep(_descend, 0, flow, 0, len(start))
-        self._sweep(_ascend, 0, flow, 0, count)
+        self._sweep(descend, 0, flow, 0, len(start))
+        self._sweep(ascend, 0, flow, 0, count)
         return flow
 
     def long_run(self, start: Floats, phases: int, period: int = 1, margin: int = 0) -> LongRun:
@@ -318,13 +157,13 @@ class Elimination:
         while True:
             done, levels = levels, levels + max(2 * span, levels // 2)
             size = levels * phases
-            require("the tail of this law", _REMEDY, states=size, operations=0 if renewal else size * (self.above + 8))
+            require("the tail of this law", REMEDY, states=size, operations=0 if renewal else size * (self.above + 8))
             flow = np.concatenate((flow, np.zeros(size - done * phases)))
             if renewal:
                 renewal.advance(flow[done:], size - done)
                 flow[done:size] /= pivot
             else:
-                self._sweep(_ascend, 0, flow, done * phases, size)
+                self._sweep(ascend, 0, flow, done * phases, size)
             values = flow[:size].reshape(-1, phases)
             gap = (levels - done - span) // period * period
             early, late = values[-span - gap : -gap], values[-span:]

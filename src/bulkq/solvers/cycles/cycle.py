@@ -8,7 +8,7 @@ import numpy as np
 
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats
-from bulkq.numerics.banded import LongRun
+from bulkq.numerics.long_run import LongRun
 from bulkq.solvers.cycles.idle import Idle, Spell
 from bulkq.solvers.cycles.services import Services
 

@@ -11,8 +11,9 @@ from bulkq.limits import require
 from bulkq.model.queue import Queue
 from bulkq.numerics.anderson import fixed_point
 from bulkq.numerics.arrays import Floats
-from bulkq.numerics.banded import Elimination, LongRun
+from bulkq.numerics.banded import Elimination
 from bulkq.numerics.chain import ENDLESS, Chain
+from bulkq.numerics.long_run import LongRun
 from bulkq.numerics.rising import REMEDY
 from bulkq.solvers.cycles.cycle import Cycle
 from bulkq.solvers.cycles.idle import Idle, Spell

@@ -13,9 +13,9 @@ from bulkq.model.arrivals import Poisson
 from bulkq.model.laws import Deterministic
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats
-from bulkq.numerics.banded import LongRun
 from bulkq.numerics.convolution import product
 from bulkq.numerics.ladder import Walk
+from bulkq.numerics.long_run import LongRun
 from bulkq.solvers.cycles.services import arrivals_in
 from bulkq.solvers.saturation import load_error
 

@@ -8,8 +8,8 @@ import numpy as np
 from bulkq.errors import UnsupportedError
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats
-from bulkq.numerics.banded import LongRun
 from bulkq.numerics.convolution import convolve
+from bulkq.numerics.long_run import LongRun
 from bulkq.results.counts import Counts, GrowingCounts
 from bulkq.results.windowed import Windowed
 from bulkq.solvers import registry

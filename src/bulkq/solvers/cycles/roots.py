@@ -16,7 +16,7 @@ from bulkq.limits import require
 from bulkq.model.arrivals import Bernoulli
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import EPS, Floats, Ints
-from bulkq.numerics.banded import LongRun
+from bulkq.numerics.long_run import LongRun
 from bulkq.results.counts import Counts
 from bulkq.solvers.markov.crews import Slots
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bulkq.limits import require
 from bulkq.model.queue import Queue
-from bulkq.numerics.banded import LongRun
+from bulkq.numerics.long_run import LongRun
 from bulkq.solvers.cycles.cycle import Cycle
 from bulkq.solvers.cycles.embedded import Embedded, foresee
 from bulkq.solvers.cycles.idle import Idle, Spell

@@ -13,10 +13,10 @@ from bulkq.lazy import Once
 from bulkq.limits import limit
 from bulkq.model.arrivals import Poisson
 from bulkq.numerics.arrays import Floats
-from bulkq.numerics.banded import LongRun
 from bulkq.numerics.evolve import Evolution, Meter
 from bulkq.numerics.forecast import Forecast
 from bulkq.numerics.itinerary import itinerary_cost
+from bulkq.numerics.long_run import LongRun
 from bulkq.numerics.mass import Block, Mass
 from bulkq.numerics.periodic import Traveller, cycle_start, time_average
 from bulkq.solvers.markov.filled import Filled

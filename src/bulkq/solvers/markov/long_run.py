@@ -6,7 +6,8 @@ import numpy as np
 
 from bulkq.limits import require
 from bulkq.numerics.arrays import NEGLIGIBLE, Floats
-from bulkq.numerics.banded import Elimination, LongRun
+from bulkq.numerics.banded import Elimination
+from bulkq.numerics.long_run import LongRun
 from bulkq.numerics.mass import Mass
 from bulkq.results.counts import Counts
 from bulkq.solvers.markov.system import System

@@ -14,9 +14,9 @@ from bulkq import progress
 from bulkq.errors import UnsupportedError
 from bulkq.limits import require
 from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats, Ints
-from bulkq.numerics.banded import LongRun
 from bulkq.numerics.convolution import convolve
 from bulkq.numerics.lattice import power_sum
+from bulkq.numerics.long_run import LongRun
 from bulkq.results.counts import Counts
 from bulkq.solvers.markov.crews import REMEDY, Slots, held
 from bulkq.solvers.markov.slotted import Slotted

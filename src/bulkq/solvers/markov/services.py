@@ -4,7 +4,7 @@ import numpy as np
 
 from bulkq.errors import UnsupportedError
 from bulkq.numerics.arrays import EPS, Floats, tail_sums
-from bulkq.numerics.banded import LongRun
+from bulkq.numerics.long_run import LongRun
 from bulkq.results.counts import Counts
 from bulkq.solvers.markov.long_run import Stationary
 from bulkq.solvers.markov.system import System

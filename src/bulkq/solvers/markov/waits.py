@@ -13,8 +13,8 @@ import numpy as np
 from bulkq import progress
 from bulkq.limits import require
 from bulkq.numerics.arrays import EPS, Floats, tail_sums
-from bulkq.numerics.banded import LongRun
 from bulkq.numerics.erlang_stages import FLOOR, count_down, prolong
+from bulkq.numerics.long_run import LongRun
 from bulkq.numerics.mass import Mass
 from bulkq.results.counts import Counts
 from bulkq.results.durations import Duration

@@ -7,7 +7,7 @@ from typing import Any
 from bulkq.model.arrivals import Bernoulli, Poisson
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import NEGLIGIBLE
-from bulkq.numerics.banded import LongRun
+from bulkq.numerics.long_run import LongRun
 from bulkq.results.counts import Counts
 from bulkq.solvers.registry import FIELDS, Ask, Method, Solution, has_oldest_timer
 
