@@ -152,13 +152,14 @@ def step(gaps: Gaps, chain: Branches) -> tuple[float, Branches, Floats]:
     densities = _log_densities(gaps.centres, chain.shapes, chain.rates)
     tops = densities.max(axis=1)
     emits = np.exp(np.maximum(densities - tops[:, None], -120.0))
-    counts, weights, joins = np.zeros_like(chain.counts), np.zeros_like(emits), np.zeros_like(chain.counts)
+    moves = np.ascontiguousarray(chain.moves)  # Another layout would need a kernel of its own.
+    counts, weights, joins = np.zeros_like(moves), np.zeros_like(emits), np.zeros_like(moves)
     likelihood, law, ends = float(gaps.tally @ tops), stationary(chain.moves.sum(axis=0)), []
     for start in range(0, len(gaps), _CHUNK):
         symbols, labels = gaps.symbols[start : start + _CHUNK], gaps.labels[start : start + _CHUNK]
         ahead = np.empty((len(symbols), len(law)))
         ahead[0] = law @ chain.moves[labels[0]]
-        likelihood += smooth(symbols, labels, chain.moves, emits, ahead, counts, weights)
+        likelihood += smooth(symbols, labels, moves, emits, ahead, counts, weights)
         law = ahead[-1].copy()
         ends.append((labels[0], ahead[0].copy(), law))
     # The end is joined to the start. Then as many moves enter a branch as leave it, so that the chain

@@ -47,7 +47,8 @@ def _interruptible(work: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
     def run(signature: Any) -> Any:
         if getattr(_thread, "compiles", False):  # For a kernel that this one calls.
-            return work(signature)
+            # Numba types a constant argument by its value, and would compile a copy of the kernel for each.
+            return work(tuple(map(numba.types.unliteral, signature)))
         pool = ThreadPoolExecutor(1, initializer=setattr, initargs=(_thread, "compiles", True))
         try:
             future = pool.submit(contextvars.copy_context().run, work, signature)

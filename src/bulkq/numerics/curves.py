@@ -225,6 +225,11 @@ def merged(*groups: Floats | Sequence[float]) -> Floats:
     return times[np.diff(times, prepend=-math.inf) > 50 * SNAP * np.abs(times)]
 
 
+def doubling(scale: float, end: float) -> Floats:
+    """Breaks from 0 to `end`, each twice the last from `scale` on."""
+    return merged([0.0, end], scale * 2.0 ** np.arange(max(math.floor(math.log2(end / scale)), 0)))
+
+
 def analyse(values: Floats, ends: Floats) -> tuple[Floats, Floats]:
     """The series through `values[panel, node, part]`, and for each panel an error that also looks at its two ends."""
     coefs = _ANALYSIS @ values

@@ -11,8 +11,7 @@ from bulkq.errors import LimitError
 from bulkq.limits import require
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.convolution import by_fft
-from bulkq.numerics.curves import Curve, fit, merged
-from bulkq.numerics.response import doubling
+from bulkq.numerics.curves import Curve, doubling, fit, merged
 
 _STENCIL = 6
 _MOST_CELLS = 2**20

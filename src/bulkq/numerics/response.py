@@ -8,7 +8,7 @@ import numpy as np
 from bulkq import progress
 from bulkq.limits import require
 from bulkq.numerics.arrays import Floats, Ints
-from bulkq.numerics.curves import FEW, NODES, ORDER, SNAP, WEIGHTS, Curve, analyse, merged
+from bulkq.numerics.curves import FEW, NODES, ORDER, SNAP, WEIGHTS, Curve, analyse
 from bulkq.numerics.jit import kernel
 from bulkq.numerics.rising import REMEDY, Ticks
 
@@ -193,8 +193,3 @@ def _proposal(now: float, hints: Floats, width: float, count: int, every: bool) 
         else:
             edges.append(edges[-1] + min(width, (hints[first] - edges[-1]) / 2))
     return edges
-
-
-def doubling(scale: float, end: float) -> Floats:
-    """Breaks from 0 to `end`, each twice the last from `scale` on."""
-    return merged([0.0, end], scale * 2.0 ** np.arange(max(math.floor(math.log2(end / scale)), 0)))

@@ -10,9 +10,8 @@ import numpy as np
 from bulkq.limits import require
 from bulkq.model.laws import Law
 from bulkq.numerics.arrays import Floats
-from bulkq.numerics.curves import SNAP, Curve, added, fit, merged
+from bulkq.numerics.curves import SNAP, Curve, added, doubling, fit, merged
 from bulkq.numerics.lattice import common_step, hats, power_sum, refined
-from bulkq.numerics.response import doubling
 from bulkq.numerics.rising import REMEDY
 from bulkq.solvers.cycles.growth import Growth
 from bulkq.solvers.cycles.weights import survival

@@ -10,8 +10,8 @@ import numpy as np
 
 from bulkq.limits import require
 from bulkq.numerics.arrays import Floats
-from bulkq.numerics.curves import NODES, WEIGHTS, Curve, added, fit, merged
-from bulkq.numerics.response import Response, doubling
+from bulkq.numerics.curves import NODES, WEIGHTS, Curve, added, doubling, fit, merged
+from bulkq.numerics.response import Response
 from bulkq.numerics.rising import REMEDY, at_level
 from bulkq.solvers.cycles.ahead import Ahead, groups_within
 from bulkq.solvers.cycles.cycle import Cycle

@@ -8,8 +8,7 @@ from bulkq.errors import LimitError
 from bulkq.limits import require
 from bulkq.model.laws import Law
 from bulkq.numerics.arrays import Floats
-from bulkq.numerics.curves import Curve, fit, merged
-from bulkq.numerics.response import doubling
+from bulkq.numerics.curves import Curve, doubling, fit, merged
 from bulkq.numerics.rising import REMEDY, Ticks
 
 _ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(16)
