@@ -1,7 +1,7 @@
 """The law of a chain over time, by whichever route is cheapest for each stretch."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from bulkq.errors import LimitError
 from bulkq.limits import require
 from bulkq.numerics.arrays import EPS, Floats
 from bulkq.numerics.chain import Chain
+from bulkq.numerics.equilibrium import UNKNOWN, Equilibrium
 from bulkq.numerics.forecast import Forecast
 from bulkq.numerics.krylov import CrampedError, leap
 from bulkq.numerics.mass import Block, Mass
@@ -43,7 +44,7 @@ class Meter:
 class Evolution:
     """Carries a law forward in time, keeping the total error within about `budget`.
 
-    `settled` gives the law that the chain tends to, and its error. With `exact_tails` small probabilities keep
+    The run is cut short once it is near its `equilibrium`. With `exact_tails` small probabilities keep
     their relative accuracy down to the budget, which only stepping can do. Runs that share a `meter` share one limit.
     """
 
@@ -51,13 +52,13 @@ class Evolution:
         self,
         chain: Chain,
         budget: float,
-        settled: Callable[[], tuple[Mass, float]] | None = None,
+        equilibrium: Equilibrium = UNKNOWN,
         *,
         exact_tails: bool = False,
         meter: Meter | None = None,
     ) -> None:
         self.chain, self.budget, self.exact_tails = chain, budget, exact_tails
-        self._settled, self._failed, self._meter = settled, False, meter or Meter()
+        self._equilibrium, self._failed, self._meter = equilibrium, False, meter or Meter()
         self._stepper = Stepper(chain, 0.0)
 
     @cached_property
@@ -76,7 +77,7 @@ class Evolution:
 
     def foresee(self, mass: Mass, time: float, age: float = 0.0) -> float:
         """Refuse at once what no route can finish; else about the operations that it takes."""
-        if self._settled is not None:
+        if self._equilibrium.in_reach:
             time = min(time, self.forecast.relaxation(mass) * (2 if self.exact_tails else 1))
         self._meter.require(states=self.forecast.growth(mass, time) * self.chain.phases)
         cost = self._routes.whole_cost(mass, time, age) if time else 0.0
@@ -141,16 +142,14 @@ class Evolution:
         if not self.chain.closed and not self.exact_tails:
             left = float(mass.values.sum())
             return (Mass(0, np.zeros((self.chain.phases, 1))), left) if left <= self.budget / 2 else None
-        if self._settled is None:
+        if not self._equilibrium.in_reach:
             return None
         # The relaxation time is a guess, and leaps fail when they are far longer than the true one.
         if min(age, 4 * remaining) < self.forecast.relaxation(Mass.outline(0, 0)) / 2 and not self._failed:
             return None
-        try:
-            law, error = self._settled()
-        except LimitError:
-            self._settled = None
+        if (settled := self._equilibrium.attempt()) is None:
             return None
+        law, error = settled
         if mass.base >= law.end:
             return None
         apart = law.distance(mass) / (1 if self.chain.riders else 2)
@@ -169,11 +168,11 @@ class Evolution:
         most = min(_GROWTH * (nearest + age), max(_GROWTH * (now + age), calm)) - age
         if not self.chain.closed:
             most = min(most, max(_GROWTH**2 * (now + age), relaxation) - age)
-        if self._settled is not None and stop > _GROWTH**2 * most:  # How much later it is asked for changes nothing.
+        if self._equilibrium.in_reach and stop > _GROWTH**2 * most:  # How much later it is asked for changes nothing.
             stop = max(most / 4, min(2 * now, most))
-        if self._settled is not None and mass.base > self.chain.edge and now + age > relaxation:
+        if self._equilibrium.in_reach and mass.base > self.chain.edge and now + age > relaxation:
             stop = min(stop, now + relaxation)  # A backlog that has nearly drained is about to settle.
-        if self.exact_tails and self._settled is not None:
+        if self.exact_tails and self._equilibrium.in_reach:
             stop = min(stop, now + max(relaxation, now + age) / 2)
         while stop > most and (stop + age) / _GROWTH - age > now:
             stop = (stop + age) / _GROWTH - age

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from bulkq import progress
-from bulkq.errors import LimitError
 from bulkq.limits import require
 from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats
 from bulkq.numerics.banded import Elimination
@@ -17,7 +16,7 @@ from bulkq.numerics.chain import ENDLESS, HIGH, LOW, OUT, SHIFT, Chain
 from bulkq.numerics.falling import Occupancy, push, trim
 from bulkq.numerics.mass import Block, Mass
 from bulkq.solvers.markov.escape import Escape
-from bulkq.solvers.markov.following import settled
+from bulkq.solvers.markov.following import equilibrium
 from bulkq.solvers.markov.system import Rows, System, joined
 from bulkq.solvers.markov.walk import Walk
 
@@ -107,16 +106,16 @@ def _outlook(system: System, mass: Mass, numbers: Floats) -> tuple[float, float]
     return steps, min(width, room + 1)
 
 
-class _Limit:
+class _Watch:
     """Tells when the laws have stopped changing, or have begun to go round a cycle."""
 
     def __init__(self, epochs: Epochs, start: Mass, budget: float) -> None:
         self.epochs, self.budget = epochs, budget
-        self._settled = settled(epochs.system, budget / 1e6, start)
+        self._equilibrium = equilibrium(epochs.system, budget / 1e6, start)
 
     def cycle(self, mass: Mass, age: int) -> tuple[list[Mass], float] | None:
         """The laws that repeat for ever from this one on, and their error."""
-        if self._settled is None:
+        if not self._equilibrium.in_reach:
             return None
         system, laws = self.epochs.system, [mass]
         gathering = system.queue.rule.min > 1
@@ -128,11 +127,9 @@ class _Limit:
                 return laws[:-1], change * age / 16
         if change > self.budget:
             return None
-        try:
-            law, error = self._settled()
-        except LimitError:
-            self._settled = None
+        if (settled := self._equilibrium.attempt()) is None:
             return None
+        law, error = settled
         error += self._distance(law, mass) / 2
         return ([law], error) if error <= self.budget / 2 else None
 
@@ -142,7 +139,7 @@ class _Limit:
 
 
 def _stepped(epochs: Epochs, mass: Mass, numbers: Floats, budget: float, spare: float) -> Iterator[Block]:
-    limit, done, look, spent = _Limit(epochs, mass, budget), 0, 32, 0.0
+    watch, done, look, spent = _Watch(epochs, mass, budget), 0, 32, 0.0
     cycle, escape, free, leapt, extra = None, None, False, 0, 0.0
     if _escapes(epochs.system) and numbers[-1] > _LEAP:
         escape = Escape(epochs.chain, Chain(epochs.system.phases, epochs.moves, epochs.rates), epochs.weights)
@@ -160,7 +157,7 @@ def _stepped(epochs: Epochs, mass: Mass, numbers: Floats, budget: float, spare: 
                 look += (done - leapt) // 8
                 if escape is not None and not free and (chance := escape.returning(mass)) < budget / 1e4:
                     free, extra = True, chance
-                cycle = limit.cycle(mass, done) if numbers[-1] > 2 * done else None
+                cycle = watch.cycle(mass, done) if numbers[-1] > 2 * done else None
         steps = done - leapt
         error = extra + steps * spare + EPS * (16 + 16 * math.sqrt(steps) + steps / 2 + math.sqrt(mass.values.size))
         if cycle is None:

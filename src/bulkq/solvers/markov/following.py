@@ -1,7 +1,7 @@
 """Following a queue's Markov chain over time, through any schedule of rates, and to where it settles."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
@@ -9,10 +9,10 @@ from functools import cache
 import numpy as np
 
 from bulkq.errors import LimitError
-from bulkq.lazy import Once
 from bulkq.limits import limit
 from bulkq.model.arrivals import Poisson
 from bulkq.numerics.arrays import Floats
+from bulkq.numerics.equilibrium import UNKNOWN, Equilibrium
 from bulkq.numerics.evolve import Evolution, Meter
 from bulkq.numerics.forecast import Forecast
 from bulkq.numerics.itinerary import itinerary_cost
@@ -41,10 +41,8 @@ def _remainders(system: System, mass: Mass | None) -> dict[int, float]:
     return {int(left): float(weights[left]) for left in np.flatnonzero(weights)}
 
 
-def settled(
-    system: System, budget: float, mass: Mass | None = None, rate: float | None = None
-) -> Callable[[], tuple[Mass, float]] | None:
-    """A way to get the law that the system tends to from `mass` (by default, from empty), with its error.
+def equilibrium(system: System, budget: float, mass: Mass | None = None, rate: float | None = None) -> Equilibrium:
+    """The law that the system tends to from `mass` (by default, from empty).
 
     With a `rate`, Poisson batches come at that rate for ever.
     """
@@ -62,14 +60,14 @@ def settled(
         mixed = Mass(0, np.asarray(sum(weight * part.window(0, end) for weight, part in parts)))
         return whole.with_riders(mixed) if isinstance(whole, Filled) else mixed, error + budget / 100
 
-    return Once(law) if queue.stable and queue.schedule is None else None
+    return Equilibrium(law) if queue.stable and queue.schedule is None else UNKNOWN
 
 
 def follow(system: System, mass: Mass, times: Floats, budget: float, *, exact_tails: bool = False) -> Iterator[Block]:
     """The law at each of these ascending times."""
     if system.queue.schedule is not None and times[-1]:
         return Timetable(system, mass, exact_tails).follow(times, budget)
-    evolution = Evolution(system.chain(), budget, settled(system, budget, mass), exact_tails=exact_tails)
+    evolution = Evolution(system.chain(), budget, equilibrium(system, budget, mass), exact_tails=exact_tails)
     if tick := evolution.chain.tick:  # Nothing happens between marks.
         times = np.floor(times / tick * (1 + 1e-14) + 1e-9) * tick
     return evolution.run(mass, times)
@@ -85,7 +83,7 @@ class Timetable:
         self._meter = Meter("following this schedule")
 
     def _new_evolution(self, rate: float, budget: float) -> Evolution:
-        ending = settled(self.system, budget, self.start, rate)
+        ending = equilibrium(self.system, budget, self.start, rate)
         return Evolution(self._chain(rate), budget, ending, exact_tails=self._exact, meter=self._meter)
 
     def _foresee(self, mass: Mass, stop: float, budget: float, rounds: float = 0.0) -> None:
@@ -122,9 +120,8 @@ class Timetable:
         slowest = forecast.relaxation(empty)
         outline = Mass.outline(0, min(forecast.levels(empty, slowest)[1], 10**15))
         self._foresee(outline, period, budget / count, _rounds(slowest / period))
-        guess = settled(self.system, budget, self.start, self.system.rate)
-        assert guess is not None
-        return cycle_start(self._round, average, guess()[0], budget)
+        guess, _ = equilibrium(self.system, budget, self.start, self.system.rate).law()
+        return cycle_start(self._round, average, guess, budget)
 
     def around(self, cycle: Traveller, times: Floats, budget: float) -> Iterator[Block]:
         """The law at each of these times of a cycle."""

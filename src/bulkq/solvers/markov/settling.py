@@ -20,7 +20,7 @@ from bulkq.numerics.evolve import Evolution, Meter
 from bulkq.numerics.forecast import Forecast
 from bulkq.numerics.mass import Mass
 from bulkq.solvers.markov import scope
-from bulkq.solvers.markov.following import settled
+from bulkq.solvers.markov.following import equilibrium
 from bulkq.solvers.markov.passage import FALLING_TAIL, lap
 
 _AFFORDABLE = 3e8  # Operations worth spending on stepping, whose error can be made smaller than a leap's.
@@ -54,9 +54,7 @@ class Settling:
         queue = self.queue
         if queue.schedule:
             queue = replace(queue, arrivals=Poisson(queue.schedule.long_run_rate, queue.arrivals.batch))
-        maker = settled(scope.system(queue), min(self.tol / 100, self.within * 1e-10), law)
-        assert maker is not None
-        limit, error = maker()
+        limit, error = equilibrium(scope.system(queue), min(self.tol / 100, self.within * 1e-10), law).law()
         self.error = max(self.error, error)
         return limit
 

@@ -23,7 +23,7 @@ from bulkq.model.laws import Erlang, Exponential
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import EPS, Floats, tail_sums
 from bulkq.numerics.mass import Block, Mass
-from bulkq.solvers.markov.following import settled
+from bulkq.solvers.markov.following import equilibrium
 from bulkq.solvers.markov.system import System
 
 Complexes = NDArray[np.complex128]
@@ -65,7 +65,7 @@ class Walk:
         return plain and isinstance(queue.arrivals, Poisson) and isinstance(queue.service, Exponential | Erlang)
 
     def __init__(self, system: System, start: Mass, budget: float) -> None:
-        self.phases, self._settled = system.phases, settled(system, budget / 1e6)
+        self.phases, self._equilibrium = system.phases, equilibrium(system, budget / 1e6)
         self.served = self.phases / (system.queue.law().mean * system.rate)
         pmf = system.streams[0].pmf
         self._larger = np.repeat(tail_sums(pmf)[1:], self.phases)
@@ -159,7 +159,7 @@ class Walk:
     def _forgotten(self) -> float:
         """The batch from which a queue that began empty long ago would have met this one, but for a tiny chance."""
         falling = self._up_logs < 0
-        if self._settled is None or not falling.any():
+        if not self._equilibrium.in_reach or not falling.any():
             return math.inf
         return float(((_DEPTH + self.most * self._up[falling]) / -self._up_logs[falling]).min())
 
@@ -168,7 +168,7 @@ class Walk:
         early = numbers[numbers < self._forgotten()]
         emptiness = self._emptiness(int(early.max(initial=0)))
         yield from (self._law(int(number), emptiness) for number in early)
-        if len(early) < len(numbers) and self._settled is not None:
-            law, error = self._settled()
+        if len(early) < len(numbers):
+            law, error = self._equilibrium.law()
             values = np.broadcast_to(law.values, (len(numbers) - len(early), *law.values.shape))
             yield Block(law.base, values, error + EPS, "estimate")
