@@ -156,9 +156,11 @@ class Queue:
 
     def admitted(self, present: Ints | int, sizes: Ints) -> Ints:
         """How many of a batch of each size get in, when it finds so many `present` and a server idle."""
+        if self.buffer is None:
+            return sizes
         totals = present + sizes
         serving = np.where(totals >= self.rule.min, np.minimum(totals, self.servers * self.rule.max), 0)
-        excess = np.maximum(totals - serving - self.buffer, 0) if self.buffer is not None else 0 * totals
+        excess = np.maximum(totals - serving - self.buffer, 0)
         return np.where(excess > 0, 0, sizes) if self.admission == "whole" else sizes - excess
 
     def starting_counts(self, initial: Any) -> Mapping[int, float]:

@@ -12,7 +12,7 @@ from bulkq.lazy import cached_property
 from bulkq.limits import require
 from bulkq.model.checks import FrozenDict, weighted_counts, whole
 from bulkq.model.foreign import Foreign, is_scipy
-from bulkq.numerics.arrays import NEGLIGIBLE, Floats
+from bulkq.numerics.arrays import NEGLIGIBLE, Floats, tail_sums
 
 
 class Sizes:
@@ -89,7 +89,7 @@ class TabledSizes(Sizes):
         return pmf
 
     def sf(self, sizes: Any) -> Floats:
-        tails = np.append(np.cumsum(self.weights[::-1])[::-1], 0.0)
+        tails = np.append(tail_sums(self.weights), 0.0)
         return np.asarray(tails[np.searchsorted(self.values, sizes, side="right")])
 
     def sample(self, generator: np.random.Generator, count: int) -> Any:
@@ -126,8 +126,8 @@ class ScipySizes(Sizes):
         # Many SciPy laws compute sf as 1 - cdf, so the search runs on the pmf, past the mean.
         steps = np.unique(np.ceil(1.1 ** np.arange(300)))
         sizes = np.floor(self.mean) + steps
-        small = np.flatnonzero(self.foreign.call("pmf", sizes) * steps > tail)
-        last = small[-1] + 1 if len(small) else 0
+        large = np.flatnonzero(self.foreign.call("pmf", sizes) * steps > tail)
+        last = large[-1] + 1 if len(large) else 0
         return min(float(sizes[last]) if last < len(sizes) else math.inf, self.largest)
 
 

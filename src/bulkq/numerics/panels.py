@@ -1,4 +1,7 @@
-"""A smooth function on one stretch, as a Chebyshev series through its values at fixed nodes."""
+"""A smooth function on one stretch, as a Chebyshev series through its values at fixed nodes.
+
+The nodes include both ends, so a run can go on from the last. For functions that jump, see `curves`.
+"""
 
 from functools import cache
 

@@ -76,7 +76,7 @@ class _Meter:
     def total(self, name: str) -> Floats:
         return np.array(self.totals[name])
 
-    def _law(self, row: int) -> Observed:
+    def law(self, row: int) -> Observed:
         cells, weights = (np.concatenate([batch[row][part] for batch in self.counts]) for part in (0, 1))
         batches = np.repeat(np.arange(len(self.counts)), [len(batch[row][0]) for batch in self.counts])
         trials = weights.sum() if row >= kernels.SERVED_BATCH else self.total("arrivals").sum() or math.inf
@@ -86,8 +86,8 @@ class _Meter:
         engine, queue, total = self.engine, self.engine.queue, self.total
         offered, time, trials = total("offered"), total("time"), total("arrivals").sum()
         makers: dict[str, Callable[[], Any]] = {
-            "number": partial(self._law, kernels.NUMBER),
-            "waiting": partial(self._law, kernels.WAITING),
+            "number": partial(self.law, kernels.NUMBER),
+            "waiting": partial(self.law, kernels.WAITING),
             "utilization": partial(Estimate.of, total("busy_time") / queue.servers, time, 1.0),
             "throughput": partial(Estimate.of, total("served"), time * engine.unit),
             "loss": partial(
@@ -104,7 +104,7 @@ class _Meter:
                 refusals[name] = f"no customer was served in the run, so it has no {name}: check the rate and buffer"
         for row in (kernels.SERVED_BATCH, kernels.AT_START):
             if any(len(batch[row][0]) for batch in self.counts):
-                makers[_COUNTS[row]] = partial(self._law, row)
+                makers[_COUNTS[row]] = partial(self.law, row)
             else:
                 refusals[_COUNTS[row]] = f"the run had too few services, so it has no {_COUNTS[row]}"
         return Outcome(
@@ -173,7 +173,7 @@ def long_run(queue: Queue, customers: int, seed: int) -> Outcome:
 
 def _warnings(meter: _Meter, settled: bool) -> list[str]:
     queue, total, found = meter.engine.queue, meter.total, []
-    waiting = meter._law(kernels.WAITING)
+    waiting = meter.law(kernels.WAITING)
     low, high = waiting.interval("mean")
     few = len(meter.counts) < 16 or total("arrivals").sum() < 10 * BATCHES
     vague = waiting.mean() > 1 and high - low > 0.4 * waiting.mean()

@@ -16,8 +16,9 @@ from bulkq.limits import require
 from bulkq.model.arrivals import Bernoulli
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats, tail_sums
+from bulkq.numerics.series import compose
 from bulkq.results.counts import GrowingCounts
-from bulkq.solvers.branching.offspring import arrivals_in
+from bulkq.solvers.branching.offspring import batches_during
 
 ERROR = 1e-11
 _REMEDY = "ask for a less extreme count or percentile, or try simulate()"
@@ -61,15 +62,6 @@ def _lagrange(outer: Floats, inner: Floats, root: Floats, low: int, high: int) -
     return total.ravel()[: high - low] / np.arange(low, high)
 
 
-def _composed(terms: list[float], series: Floats) -> Floats:
-    """The power series sum of terms[j] * series**j, for a series with no constant term."""
-    total = np.zeros(len(series))
-    for term in reversed(terms):
-        total = np.convolve(total, series)[: len(series)]
-        total[0] += term
-    return total
-
-
 class Family:
     """The busy period of a queue with one server that takes customers singly. Empty batches do not count."""
 
@@ -86,7 +78,7 @@ class Family:
         return np.append(0.0, self._sizes.pmf(int(count))[1:] / self._real)
 
     def _arrivals(self, count: int) -> Floats:
-        return arrivals_in(self.law, self.rate, count, min(self.rate * self._slot, 1.0))
+        return batches_during(self.law, self.rate, count, min(self.rate * self._slot, 1.0))
 
     @cached_property
     def mass(self) -> float:
@@ -132,13 +124,13 @@ class Family:
         sizes = sizes if self.rate or field != "batches" else [0.0] * order
         if self.queue.load >= 1 - 1e-15 or math.inf in (*service, *sizes):
             return math.inf
-        log, shift = [0.0, *((-1) ** (k + 1) / k for k in ranks)], np.eye(1, order + 1, 1)[0]
+        log, shift = np.array([0.0, *((-1) ** (k + 1) / k for k in ranks)]), np.eye(1, order + 1, 1)[0]
         series = np.zeros(order + 1)  # m - 1, found one term at a time.
         for k in ranks:
             chance = self.rate * self._slot
-            begotten = _composed(log, chance * series) / self._slot if self._slot else self.rate * series
-            one = _composed(log, _composed([0.0, *service], scale * begotten + shift * timed))
-            batch = _composed([1.0, *sizes], one + shift * (field == "customers"))
+            begotten = compose(log, chance * series) / self._slot if self._slot else self.rate * series
+            one = compose(log, compose(np.append(0.0, service), scale * begotten + shift * timed))
+            batch = compose(np.append(1.0, sizes), one + shift * (field == "customers"))
             if field == "batches":
                 batch = np.convolve(batch, [1 / math.factorial(j) for j in range(order + 1)])
             series[k] = batch[k] / (1 - self.queue.load)

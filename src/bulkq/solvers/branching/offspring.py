@@ -54,7 +54,7 @@ def sf_rule(law: Law, cuts: Floats) -> tuple[Floats, Floats]:
     return times[order], weights[order]
 
 
-def arrivals_in(law: Law, rate: float, count: int, chance: float = 0.0) -> Floats:
+def batches_during(law: Law, rate: float, count: int, chance: float = 0.0) -> Floats:
     """The chances of fewer than `count` arrivals at this rate in one service, without any negligible last ones.
 
     Arrivals are Poisson, or with a `chance`, Bernoulli.

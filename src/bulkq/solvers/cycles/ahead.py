@@ -58,7 +58,8 @@ class Ahead:
         `prompt[groups ahead, kind]` have no current service to wait for.
         """
         count, kinds = prompt.shape
-        atoms, spilled = (np.zeros(1), prompt[:1]), {}  # type: Atoms, dict[int, Atoms]
+        atoms: Atoms = np.zeros(1), prompt[:1]
+        spilled: dict[int, Atoms] = {}
         fresh = np.zeros_like(prompt)  # Those for whom a full service has just begun, and whose atoms do not show.
         if prompt[1:].any() and self.law.atoms is not None and self.slot is None:
             shown = self._showing(prompt)

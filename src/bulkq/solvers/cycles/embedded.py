@@ -171,7 +171,7 @@ class Embedded:
             error = load_error(self.queue) + abs(factor) * (self.services.error + self.elimination.error) + extra
             if abs(total - 1) < 1e-3:
                 ends = ends.balanced(total - 1, error, self.width // self.modes)
-                # The old estimate stands if it is the smaller, and the balance bears it out.
+                # The unbalanced law stands if its error is the smaller, and the balance bears it out.
                 if not abs(total - 1) <= cycle.starts.error < ends.error:
                     return self._cycle(ends)
         return cycle

@@ -16,7 +16,7 @@ from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats
 from bulkq.numerics.convolution import product
 from bulkq.numerics.ladder import Walk
 from bulkq.numerics.long_run import LongRun
-from bulkq.solvers.cycles.services import arrivals_in
+from bulkq.solvers.cycles.services import customers_during
 from bulkq.solvers.saturation import load_error
 
 
@@ -24,7 +24,7 @@ def _arrivals(queue: Queue) -> Floats:
     """The law of the arrivals in one service. A plain Poisson law needs no kernel, which is slow to load."""
     law, size = queue.law(), queue.arrivals.sizes.fixed
     if not (isinstance(queue.arrivals, Poisson) and isinstance(law, Deterministic) and size):
-        return arrivals_in(queue, law, NEGLIGIBLE)
+        return customers_during(queue, law, NEGLIGIBLE)
     mean = queue.arrivals.batch_rate * law.mean
     mode, last = int(mean), int(mean + 24 * math.sqrt(mean)) + 180
     require("the arrivals in one service", "use fewer seats or smaller batches", states=(last + 1) * size)

@@ -200,7 +200,7 @@ class Services:
         return out
 
 
-def arrivals_in(queue: Queue, law: Law, tail: float) -> Floats:
+def customers_during(queue: Queue, law: Law, tail: float) -> Floats:
     """The pmf of those who arrive during one service, but for `tail`; for one arrival phase and no buffer."""
     services = Services(queue, extent(queue, [law], tail, tilted=False), laws=[law])
     return np.trim_zeros(services.ends[0, 0, 0], "b")

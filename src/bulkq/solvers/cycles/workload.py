@@ -31,13 +31,8 @@ class Workload:
     """The wait of every customer, or of the `first` of a batch."""
 
     def __init__(self, queue: Queue, tol: float, *, first: bool = False) -> None:
-        self.queue, self.law, self.sizes, self.first, self.tol = (
-            queue,
-            queue.law(),
-            queue.arrivals.sizes,
-            first,
-            tol / 50,
-        )
+        self.queue, self.law, self.sizes, self.first = queue, queue.law(), queue.arrivals.sizes, first
+        self.tol = tol / 50  # For each step of the work.
         self.scale = self.law.mean * self.sizes.mean / (1 - queue.load)
         self._lock = threading.Lock()
         self._tails: Tails | None = None

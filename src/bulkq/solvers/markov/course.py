@@ -20,7 +20,8 @@ class Course:
         self, system: System, blocks: Callable[[], Iterable[Block]], axis: Floats, label: str, extra: float = 0.0
     ) -> None:
         self.system, self.axis, self.label, self._extra = system, axis, label, extra
-        self._source, self._kept = blocks, None  # type: Callable[[], Iterable[Block]], list[Block] | None
+        self._source = blocks
+        self._kept: list[Block] | None = None
         self.number = self._counts(lambda block: (block.base, system.number(block)))
 
     def blocks(self) -> Iterator[Block]:

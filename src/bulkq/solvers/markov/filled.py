@@ -12,7 +12,7 @@ import numpy as np
 from bulkq.model.arrivals import Bernoulli
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats
-from bulkq.numerics.chain import ENDLESS, OUT, SHIFT, SOURCE, TARGET, Chain
+from bulkq.numerics.chain import ENDLESS, LOW, OUT, SHIFT, SOURCE, TARGET, Chain
 from bulkq.numerics.mass import Block, Mass
 from bulkq.numerics.resolvent import Riders
 from bulkq.solvers.markov.stations import Move, Outcomes, Phases, Station
@@ -68,12 +68,14 @@ class Filled(System):
     def _arrivals_of(self, pmf: Floats) -> Table:
         moves, rates = super()._arrivals_of(pmf)
         starting, rule = self._starting(moves), self.queue.rule
-        moves[starting, SHIFT] = np.maximum(moves[starting, SHIFT], rule.max - moves[starting, 2])
+        moves[starting, SHIFT] = np.maximum(moves[starting, SHIFT], rule.max - moves[starting, LOW])
         return moves, rates
 
     def _starting(self, moves: Floats) -> Floats:
         """Which arrivals set an idle server to work."""
-        return np.asarray((moves[:, 2] < self.queue.rule.min) & (moves[:, 2] + moves[:, SHIFT] >= self.queue.rule.min))
+        return np.asarray(
+            (moves[:, LOW] < self.queue.rule.min) & (moves[:, LOW] + moves[:, SHIFT] >= self.queue.rule.min)
+        )
 
     @cached_property
     def _riding(self) -> Table:
@@ -90,9 +92,9 @@ class Filled(System):
         tables.append(self._paired((lasting, np.ones(count)), self.queue.arrivals.hidden))
         for stream in self.streams:
             moves, rates = super()._arrivals_of(stream.pmf)
-            busy = moves[:, 2] >= rule.max
+            busy = moves[:, LOW] >= rule.max
             kept = busy | self._starting(moves)
-            moves[busy, SOURCE], moves[busy, 2] = moves[busy, SOURCE] + count, 0
+            moves[busy, SOURCE], moves[busy, LOW] = moves[busy, SOURCE] + count, 0
             moves[:, TARGET] += count
             tables.append(self._paired((moves[kept], rates[kept] * self.rate), stream.rates))
         return moving(*joined(*tables))

@@ -63,7 +63,7 @@ def places(system: System, law: Mass, first: bool, tilt: float = 0.0) -> Places:
         sizes = np.arange(len(stream.pmf))
         for level, phase in system.idle_states():
             if law.base <= level < law.end and (weight := found[phase, level - law.base]):
-                entering = np.bincount(system.admitted(level, sizes), stream.pmf).astype(float)
+                entering = np.bincount(queue.admitted(level, sizes), stream.pmf).astype(float)
                 reaching = weight * _reaching(entering, first)
                 free = queue.servers * queue.rule.max - level
                 at_once += reaching[:free].sum()

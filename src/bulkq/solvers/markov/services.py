@@ -70,7 +70,7 @@ def _started_by_arrivals(system: System, values: Floats, rates: Floats) -> None:
         found = _by_station(system, values) @ stream.rates.sum(axis=1) * system.rate
         idle = found[: queue.rule.min, 0] if queue.batches else found[: queue.servers].sum(axis=1)
         for level in np.flatnonzero(idle).tolist():
-            entering = idle[level] * np.bincount(system.admitted(level, np.arange(len(stream.pmf))), stream.pmf)
+            entering = idle[level] * np.bincount(queue.admitted(level, np.arange(len(stream.pmf))), stream.pmf)
             if queue.batches:
                 enough = entering[queue.rule.min - level :]
                 rates[queue.rule.min : queue.rule.min + len(enough)] += enough

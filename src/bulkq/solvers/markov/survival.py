@@ -298,7 +298,8 @@ class Survival:
         self._reach(math.inf)
         total = sum(panel.integral(order - 1) for panel in self._panels)
         if self._repeats and self._decay:
-            odds, sums = 1 / math.expm1(self._decay * self.lap), []  # type: float, list[float]
+            odds = 1 / math.expm1(self._decay * self.lap)
+            sums: list[float] = []
             for power in range(order):  # sums[r] is the sum over later laps j of j**r times their share.
                 sums.append(odds * (1 + sum(math.comb(power, i) * sums[i] for i in range(power))))
                 last = sum(panel.integral(order - 1 - power) for panel in self._panels[self._first :])

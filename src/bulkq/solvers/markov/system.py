@@ -12,7 +12,7 @@ from bulkq.model.arrivals import MarkovArrivals, Poisson
 from bulkq.model.queue import Queue
 from bulkq.model.sizes import Sizes
 from bulkq.numerics.arrays import NEGLIGIBLE, Floats, Ints, tail_sums
-from bulkq.numerics.chain import ENDLESS, SHIFT, SOURCE, TARGET, Chain
+from bulkq.numerics.chain import ENDLESS, LOW, SHIFT, SOURCE, TARGET, Chain
 from bulkq.numerics.mass import Block, Mass
 from bulkq.solvers.markov.stations import Outcomes, Station, station
 
@@ -179,16 +179,6 @@ class System:
             if self.queue.buffer is None or level - self.queue.in_service(level) <= self.queue.buffer:
                 yield from ((level, phase) for phase in self.station.idle(level))
 
-    def admitted(self, level: int, sizes: Ints) -> Ints:
-        """How many of a batch of each size get in, at an idle state."""
-        queue = self.queue
-        if queue.buffer is None:
-            return sizes
-        totals = level + sizes
-        serving = np.where(totals >= queue.rule.min, np.minimum(totals, queue.servers * queue.rule.max), 0)
-        excess = np.maximum(totals - serving - queue.buffer, 0)
-        return np.where(excess > 0, 0, sizes) if queue.admission == "whole" else sizes - excess
-
     def joins(self, level: int, phase: int, sizes: Ints) -> Iterator[tuple[slice, Outcomes]]:
         """The station's phase after admitting each of these ascending sizes to an idle state, for runs of them."""
         distinct = int(np.searchsorted(sizes, self.edge - level))
@@ -214,7 +204,7 @@ class System:
                 taken = 0 if self.queue.admission == "whole" else rooms
                 rows.extend(tail_sums(pmf)[rooms + 1], phase, phase, cap - rooms, cap - rooms + 1, taken)
         for level, phase in self.idle_states():
-            entering = np.bincount(self.admitted(level, sizes), chances).astype(float)
+            entering = np.bincount(self.queue.admitted(level, sizes), chances).astype(float)
             taken = np.flatnonzero(entering)
             for run, outcomes in self.joins(level, phase, taken):
                 for target, chance in outcomes:
@@ -269,7 +259,7 @@ class System:
         """The rate at which customers complete service."""
         moves, rates = self.service_moves
         table = np.zeros((self.edge + 1, self.station.phases))
-        np.add.at(table, (moves[:, 2], moves[:, SOURCE]), -rates * moves[:, SHIFT])
+        np.add.at(table, (moves[:, LOW], moves[:, SOURCE]), -rates * moves[:, SHIFT])
         return self._profile(table, base, end)
 
     def refusals(self, base: int, end: int) -> Floats:
@@ -284,7 +274,9 @@ class System:
             lost = stream.refused(self.queue.admission == "whole").take(rooms, mode="clip")
             for level, phase in self.idle_states():
                 if base <= level < end:
-                    lost[phase, level - base] = stream.pmf @ (sizes - self.admitted(level, sizes)) + stream.shortfall
+                    lost[phase, level - base] = (
+                        stream.pmf @ (sizes - self.queue.admitted(level, sizes)) + stream.shortfall
+                    )
             total += lost[:, None, :] * speeds[:, None]
             offered += float(self.queue.arrivals.phase_law @ speeds) * (float(stream.pmf @ sizes) + stream.shortfall)
         return total.reshape(self.phases, -1) / offered

@@ -57,8 +57,8 @@ class Walk:
         self._events = [_poisson(speed * time) for time in times]
         self.steps = max(first + len(terms) for first, terms in self._events)
         self.low, self.high = -max(max(initial), self.up), int(high) + self.up + 1
+        # The relative error of a sum of positive terms made here, and the absolute error of truncation.
         self.rounding = 16 * WIDE_EPS * (self.steps + size) + self.steps**2 * _DROPPED + 1e-25
-        """The relative error of a sum of positive terms made here, and the absolute error of truncation."""
 
     def _rows(self) -> Iterator[tuple[int, int, Wide]]:
         """For each n: the lowest position that matters, and W_n from there in strides of up + down."""

@@ -49,7 +49,7 @@ class _Wider(Exception):
 
 
 class CountTotal(Counts):
-    """A total on the whole numbers: compound Poisson, by their (2)."""
+    """A total on the whole numbers: compound Poisson, by Keilson and Seidmann's (2)."""
 
     method = "compound-poisson"
 

@@ -1,4 +1,7 @@
-"""Integrals of a response over all ages: the cumulants and the transform of the total."""
+"""Integrals of a response over all ages: the cumulants and the transform of the total.
+
+Equation numbers are Keilson and Seidmann's.
+"""
 
 import math
 from collections.abc import Callable
@@ -86,7 +89,7 @@ class Total:
         return np.asarray(found.values)
 
     def exponent(self, s: Any) -> tuple[Any, Floats]:
-        """Minus the logarithm of E exp(-s . X) for each column of `s`, by their (4); and its error."""
+        """Minus the logarithm of E exp(-s . X) for each column of `s`, by (4); and its error."""
         require("the transform of the total", "pass a larger tol, or fewer points", memory=1e5 * s.shape[1])
         response = self.response
         found = self.integral(lambda age: response.deficit(s, age), 1e-13, 4 * response.floor)
@@ -94,7 +97,7 @@ class Total:
 
     @cached_property
     def covariance(self) -> Floats:
-        """Their (6): the rate times the integral of the response's second moments."""
+        """Equation (6): the rate times the integral of the response's second moments."""
         if isinstance(self.response, Listed):
             return self.moments(self.response.products, "variance").reshape(self.size, self.size)
         assert isinstance(self.response, Transformed)
