@@ -53,6 +53,14 @@ def number(value: Any, field: str, *, positive: bool = False) -> float:
     return amount
 
 
+def fraction(value: Any, field: str) -> float:
+    """A probability that is neither 0 nor 1."""
+    chance = number(value, field, positive=True)
+    if chance >= 1:
+        raise ModelError(f"{field} is a probability, so it must be below 1, not {value}")
+    return chance
+
+
 def whole(value: Any, field: str, least: int = 0) -> int:
     """A whole number no smaller than `least`."""
     integral = isinstance(value, (int, Integral)) or (isinstance(value, Real) and _float(value).is_integer())
@@ -87,6 +95,12 @@ def array(value: Any, field: str, dimensions: int, *, signed: bool = False) -> F
         wrong = ~np.isfinite(result) | ((result < 0) & (not signed))
         raise ModelError(f"{field} must be finite{'' if signed else ' and at least 0'}, not {result[wrong][0]}")
     return result
+
+
+def points(given: Any, field: str) -> tuple[Floats, bool]:
+    """A number or a list of them, as an array; and whether it was a single number."""
+    single = np.ndim(given) == 0 if isinstance(given, np.ndarray) else not hasattr(given, "__len__")
+    return array([given] if single else given, field, 1), single
 
 
 def frozen_matrix(matrix: Floats) -> Matrix:

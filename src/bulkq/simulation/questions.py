@@ -56,10 +56,8 @@ def simulate(
         return long_run(queue, customers, _seed(seed))
     if customers != _CUSTOMERS:
         raise ModelError("customers is the length of one long run: with times, give replications instead")
-    single = np.ndim(times) == 0 if isinstance(times, np.ndarray) else not hasattr(times, "__len__")
-    result = replicated(
-        queue, checks.array([times] if single else times, "times", 1), counts, replications, _seed(seed)
-    )
+    points, single = checks.points(times, "times")
+    result = replicated(queue, points, counts, replications, _seed(seed))
     return result[0] if single else result
 
 

@@ -13,16 +13,9 @@ from bulkq.results.record import Figure, Result
 from bulkq.solvers.registry import Ask, answer
 
 
-def _fraction(value: Any, field: str) -> float:
-    fraction = checks.number(value, field, positive=True)
-    if fraction >= 1:
-        raise ModelError(f"{field} is a probability, so it must be below 1, not {value}")
-    return fraction
-
-
 def _ask(queue: Queue, tol: float | None, initial: Any = 0) -> Ask:
     counts = checked_queue(queue).starting_counts(initial)
-    return Ask(tol=None if tol is None else _fraction(tol, "tol"), initial=counts)
+    return Ask(tol=None if tol is None else checks.fraction(tol, "tol"), initial=counts)
 
 
 def _along(question: str, queue: Queue, ask: Ask, method: str, name: str, points: Floats, single: bool) -> Result:
@@ -35,11 +28,6 @@ def _along(question: str, queue: Queue, ask: Ask, method: str, name: str, points
             question, queue, ask._replace(axis=axis), method, lambda value: value.take(order), axis={name: points}
         )
     return result[0] if single else result
-
-
-def _points(given: Any, field: str) -> tuple[Floats, bool]:
-    single = np.ndim(given) == 0 if isinstance(given, np.ndarray) else not hasattr(given, "__len__")
-    return checks.array([given] if single else given, field, 1), single
 
 
 def steady(queue: Queue, *, times: Any = None, method: str = "auto", tol: float | None = None) -> Result:
@@ -57,7 +45,7 @@ def steady(queue: Queue, *, times: Any = None, method: str = "auto", tol: float 
     if times is not None:
         if not (queue.schedule and queue.schedule.period):
             raise ModelError("the long run changes over time only under a periodic Schedule: leave out times")
-        return _along("transient", queue, ask._replace(in_cycle=True), method, "times", *_points(times, "times"))
+        return _along("transient", queue, ask._replace(in_cycle=True), method, "times", *checks.points(times, "times"))
     return answer("steady", queue, ask, method)
 
 
@@ -75,8 +63,8 @@ def transient(
     The fields are `number`, `waiting`, `utilization` and `throughput`; and the `loss`, `wait` and `batch_wait`
     of a batch that arrives at that time. With `tail=1e-30`, probabilities that small keep six digits too.
     """
-    ask = _ask(queue, tol, initial)._replace(tail=None if tail is None else _fraction(tail, "tail"))
-    return _along("transient", queue, ask, method, "times", *_points(times, "times"))
+    ask = _ask(queue, tol, initial)._replace(tail=None if tail is None else checks.fraction(tail, "tail"))
+    return _along("transient", queue, ask, method, "times", *checks.points(times, "times"))
 
 
 def at_arrival(
@@ -87,7 +75,7 @@ def at_arrival(
     Batch 0 finds `initial` customers, whose service in progress has run for `elapsed`.
     """
     ask = _ask(queue, tol, initial)._replace(elapsed=checks.number(elapsed, "elapsed"))
-    points, single = _points(n, "n")
+    points, single = checks.points(n, "n")
     if (points % 1).any():
         raise ModelError(f"n counts batches, so it must be a whole number, not {points[points % 1 > 0][0]:g}")
     return _along("at_arrival", queue, ask, method, "n", points, single)
@@ -119,7 +107,7 @@ def settling_time(
 
     Its `error` is in units of time.
     """
-    ask = _ask(queue, tol, initial)._replace(within=_fraction(within, "within"))
+    ask = _ask(queue, tol, initial)._replace(within=checks.fraction(within, "within"))
     queue.require_stable()
     result = answer("settling_time", queue, ask, method)
     return Figure(result.time, result.method, result.time.error, result.time.error_kind)

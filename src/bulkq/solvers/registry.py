@@ -56,6 +56,11 @@ class Ask(NamedTuple):
         return self.tol or (1e-8 if smooth else 1e-5)
 
 
+def first_obstacle(reasons: Mapping[str, object]) -> str | None:
+    """The first of these reasons that holds."""
+    return next((reason for reason, holds in reasons.items() if holds), None)
+
+
 def once_only(queue: Queue) -> str | None:
     """The obstacle to a long run that a schedule with no period is."""
     if queue.schedule and not queue.schedule.period:

@@ -17,7 +17,6 @@ from bulkq.model.arrivals import Bernoulli
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import EPS, Floats, Ints
 from bulkq.numerics.long_run import LongRun
-from bulkq.results.counts import Counts
 from bulkq.solvers.markov.crews import Slots
 
 Complex = NDArray[np.complex128]
@@ -161,21 +160,3 @@ class Roots:
         values = np.maximum(values, 0.0)
         rounding = 8 * EPS * self.seats * (4 + 1 / (self.seats - self.rho))
         return LongRun(values[:, None] / values.sum(), error + abs(values.sum() - 1) + rounding)
-
-
-class RootCounts(Counts):
-    """A law whose mean and variance come straight from the roots."""
-
-    def __init__(self, law: LongRun, moments: tuple[float, float]) -> None:
-        super().__init__(law.values[:, 0], law.error, "estimate")
-        self._mean, self._variance = moments
-
-    def _moment(self, order: int, centre: float = 0.0) -> float:
-        if order > 2:
-            return super()._moment(order, centre)
-        return (self._mean - centre) ** order + (self._variance if order == 2 else 0.0)
-
-
-def start_law(queue: Queue) -> LongRun:
-    """The law of the number waiting just before a service starts."""
-    return Roots(queue).start_law()

@@ -9,7 +9,8 @@ from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import NEGLIGIBLE
 from bulkq.numerics.long_run import LongRun
 from bulkq.results.counts import Counts
-from bulkq.solvers.registry import FIELDS, Ask, Method, Solution, has_oldest_timer
+from bulkq.solvers.known_moments import WithMoments
+from bulkq.solvers.registry import FIELDS, Ask, Method, Solution, first_obstacle, has_oldest_timer
 
 _LONGEST = 2000  # How many times its mean a law may reach and still count as light-tailed.
 _MANY_SEATS = 400  # From here on elimination is slower than factorisation.
@@ -31,7 +32,7 @@ def _shape_obstacle(queue: Queue) -> str | None:
         "the service time depends on the batch's size": len(queue.laws) > 1,
         "nobody arrives": not queue.arrivals.batch_rate,
     }
-    return next((text for text, present in obstacles.items() if present), None)
+    return first_obstacle(obstacles)
 
 
 def _factored_obstacle(queue: Queue, ask: Ask) -> str | None:
@@ -88,11 +89,12 @@ def _factored(queue: Queue, ask: Ask) -> Solution:
 
 
 def _roots(queue: Queue, ask: Ask) -> Solution:
-    from bulkq.solvers.cycles.roots import RootCounts, Roots
+    from bulkq.solvers.cycles.roots import Roots
 
     roots = Roots(queue)
     law = roots.start_law()
-    return _solution(queue, ask, law, RootCounts(law, roots.moments()))
+    starts = WithMoments(law.values[:, 0], law.error, *roots.moments(), "estimate", bounded=False)
+    return _solution(queue, ask, law, starts)
 
 
 def _rank(queue: Queue, field: str) -> float:

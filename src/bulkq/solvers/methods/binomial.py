@@ -19,25 +19,13 @@ from bulkq.limits import require
 from bulkq.model.arrivals import Poisson
 from bulkq.model.laws import Erlang, Exponential
 from bulkq.model.queue import Queue
-from bulkq.numerics.arrays import EPS, Floats
+from bulkq.numerics.arrays import EPS
 from bulkq.results.counts import Counts
 from bulkq.results.distribution import Distribution, Stack
 from bulkq.results.erlangs import ErlangMixture
+from bulkq.solvers.known_moments import WithMoments
 from bulkq.solvers.markov.aged import surviving_phases
 from bulkq.solvers.registry import FIELDS, Ask, Method, Solution
-
-
-class _WithMoments(Counts):
-    """A law whose mean and variance are known by another route than its probabilities."""
-
-    def __init__(self, head: Floats, error: float, mean: float, variance: float) -> None:
-        super().__init__(head, error, bounded=True)
-        self._mean, self._variance = mean, variance
-
-    def _moment(self, order: int, centre: float = 0.0) -> float:
-        if order == 1:
-            return self._mean - centre
-        return self._variance + (self._mean - centre) ** 2 if order == 2 else super()._moment(order, centre)
 
 
 def _obstacle(queue: Queue, ask: Ask) -> str | None:
@@ -82,7 +70,7 @@ def _solve(queue: Queue, ask: Ask) -> Solution:
     @cache
     def work(index: int) -> Counts:
         empty, mean, variance = summaries[index]
-        return _WithMoments(np.append(empty or laws[index][0], laws[index][1:]), error, mean, variance)
+        return WithMoments(np.append(empty or laws[index][0], laws[index][1:]), error, mean, variance, bounded=True)
 
     def number(index: int) -> Counts:
         if phases == 1:
@@ -100,7 +88,7 @@ def _solve(queue: Queue, ask: Ask) -> Solution:
         ahead, found = np.zeros((members - 1) * phases + 1), work(index)
         ahead[::phases] = 1 / members
         mean, variance = found.mean() + phases * (members - 1) / 2, found.var() + phases**2 * (members**2 - 1) / 12
-        return ErlangMixture(_WithMoments(np.convolve(found.head, ahead), error, mean, variance), speed)
+        return ErlangMixture(WithMoments(np.convolve(found.head, ahead), error, mean, variance, bounded=True), speed)
 
     members: dict[str, Callable[[int], Distribution]] = {"number": number, "waiting": waiting}
     members |= {"wait": partial(wait, size), "batch_wait": partial(wait, 1)}

@@ -8,7 +8,7 @@ import numpy as np
 from bulkq.model.arrivals import Bernoulli, MarkovArrivals, Poisson
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats
-from bulkq.solvers.registry import FIELDS, Ask, Makers, Method, Solution
+from bulkq.solvers.registry import FIELDS, Ask, Makers, Method, Solution, first_obstacle
 
 _COUNTS = ("batches", "customers")
 
@@ -22,7 +22,7 @@ def _obstacle(queue: Queue, ask: Ask) -> str | None:
         "arrivals are Markovian": isinstance(queue.arrivals, MarkovArrivals),
         "the arrival rate follows a schedule": queue.schedule is not None,
     }
-    return next((reason for reason, present in obstacles.items() if present), None)
+    return first_obstacle(obstacles)
 
 
 def _lacks(queue: Queue) -> dict[str, str]:

@@ -3,7 +3,7 @@
 from bulkq.model.arrivals import Bernoulli
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import NEGLIGIBLE
-from bulkq.solvers.registry import FIELDS, Ask, Method, Solution, has_oldest_timer
+from bulkq.solvers.registry import FIELDS, Ask, Method, Solution, first_obstacle, has_oldest_timer
 
 _DURATIONS = ("wait", "batch_wait", "sojourn")
 _WIDE = 5000
@@ -22,7 +22,7 @@ def obstacle(queue: Queue, ask: Ask) -> str | None:
         'customers arrive in batches under the "oldest" timer': has_oldest_timer(queue)
         and queue.arrivals.sizes.largest > 1,
     }
-    return next((reason for reason, holds in reasons.items() if holds), None)
+    return first_obstacle(reasons)
 
 
 def _solve(queue: Queue, ask: Ask) -> Solution:

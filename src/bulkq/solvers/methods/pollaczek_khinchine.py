@@ -7,7 +7,7 @@ from bulkq.model.arrivals import Poisson
 from bulkq.model.queue import Queue
 from bulkq.results.windowed import Window, Windowed
 from bulkq.solvers.methods import embedded
-from bulkq.solvers.registry import Ask, Method, Solution
+from bulkq.solvers.registry import Ask, Method, Solution, first_obstacle
 
 _FIELDS = ("wait", "batch_wait", "sojourn")
 
@@ -18,7 +18,7 @@ def _obstacle(queue: Queue, ask: Ask) -> str | None:
         "the server takes batches": queue.batches,
         "the buffer is finite": queue.buffer is not None,
     }
-    return embedded.obstacle(queue, ask) or next((reason for reason, holds in reasons.items() if holds), None)
+    return embedded.obstacle(queue, ask) or first_obstacle(reasons)
 
 
 def _solve(queue: Queue, ask: Ask) -> Solution:

@@ -12,7 +12,7 @@ from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import EPS, Floats
 from bulkq.results.counts import Counts
 from bulkq.results.distribution import Stack
-from bulkq.solvers.registry import Ask, Makers, Solution
+from bulkq.solvers.registry import Ask, Makers, Solution, first_obstacle
 
 FIELDS = ("number", "waiting", "utilization", "throughput", "loss")
 
@@ -37,7 +37,7 @@ def obstacle(queue: Queue, ask: Ask, *, arrivals: bool = False, service: bool = 
         and (not rule.join or rule.min != 1 or rule.timeout is not None),
         "its error is absolute, so it cannot honour tail": ask.tail is not None,
     }
-    return next((reason for reason, holds in reasons.items() if holds), None)
+    return first_obstacle(reasons)
 
 
 @dataclass(frozen=True)

@@ -42,8 +42,7 @@ def shot_noise(
     name, function = given[0]
     if not callable(function):
         raise ModelError(f"{name} must be a function of a batch's age, not {function!r}")
-    if tol is not None and (tol := checks.number(tol, "tol", positive=True)) >= 1:
-        raise ModelError(f"tol is a probability, so it must be below 1, not {tol}")
+    tol = None if tol is None else checks.fraction(tol, "tol")
     dimension = None if dimension is None else checks.whole(dimension, "dimension", 1)
     ages = np.zeros(0) if hasattr(breaks, "__len__") and not np.size(breaks) else checks.array(breaks, "breaks", 1)
     response: Response = Transformed(transform, dimension) if transform else Listed(function, whole=name == "pmf")  # type: ignore[arg-type]
