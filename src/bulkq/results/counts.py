@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bulkq.numerics.arrays import Floats, Ints, tail_sums
-from bulkq.results.distribution import Distribution, Stack, _shaped, as_points
+from bulkq.results.distribution import Distribution, Stack, as_points, shaped
 
 
 class Counts(Distribution):
@@ -41,7 +41,7 @@ class Counts(Distribution):
 
     def pmf(self, k: Any) -> Any:
         """The chance of exactly `k`."""
-        return _shaped(self._density, as_points(k))
+        return shaped(self._density, as_points(k))
 
     @cached_property
     def _tails(self) -> Floats:
@@ -157,7 +157,7 @@ class GrowingCounts(Distribution):
 
     def pmf(self, k: Any) -> Any:
         """The chance of exactly `k`."""
-        return _shaped(self._density, as_points(k))
+        return shaped(self._density, as_points(k))
 
     def _density(self, points: Floats) -> Floats:
         return self._covering(points)._density(points)

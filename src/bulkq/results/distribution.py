@@ -23,12 +23,12 @@ def as_points(values: Any) -> Floats:
     return points
 
 
-def _shaped(function: Callable[[Floats], Floats], points: Floats) -> Any:
+def shaped(function: Callable[[Floats], Floats], points: Floats) -> Any:
     values = function(points.ravel()) if points.size else points
     return values.reshape(points.shape) if points.ndim else float(values[0])
 
 
-def _levels(values: Any) -> Floats:
+def as_levels(values: Any) -> Floats:
     levels = as_points(values)
     if (wrong := (levels < 0) | (levels > 1)).any():
         raise ModelError(f"a probability lies between 0 and 1, not at {levels[wrong][0]:g}: write p99 as 0.99")
@@ -68,19 +68,19 @@ class Distribution(Tabular):
 
     def cdf(self, x: Any) -> Any:
         """The chance of a value of at most `x`."""
-        return _shaped(self._cdf, as_points(x))
+        return shaped(self._cdf, as_points(x))
 
     def sf(self, x: Any) -> Any:
         """The chance of a value above `x`."""
-        return _shaped(self._sf, as_points(x))
+        return shaped(self._sf, as_points(x))
 
     def ppf(self, q: Any) -> Any:
         """The least value whose `cdf` reaches `q`."""
-        return _shaped(self._ppf, _levels(q))
+        return shaped(self._ppf, as_levels(q))
 
     def isf(self, q: Any) -> Any:
         """The least value whose `sf` is at most `q`."""
-        return _shaped(self._isf, _levels(q))
+        return shaped(self._isf, as_levels(q))
 
     def median(self) -> Any:
         return self.ppf(0.5)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bulkq.numerics.arrays import Floats
-from bulkq.results.distribution import Distribution, _shaped, as_points
+from bulkq.results.distribution import Distribution, as_points, shaped
 
 _FAN = 15  # Points tried at once in each bracket.
 _AROUND = np.concatenate((-np.geomspace(0.05, 1e-9, _FAN // 2), [0.0], np.geomspace(1e-9, 0.05, _FAN // 2)))
@@ -24,7 +24,7 @@ class Duration(Distribution):
 
     def sf(self, x: Any) -> Any:
         """The chance of a value above `x`."""
-        return _shaped(self._guarded, as_points(x))
+        return shaped(self._guarded, as_points(x))
 
     def pdf(self, x: Any) -> Any:
         """The density at `x` of the part that is not atoms; `cdf(0)` is the chance of no time at all."""
@@ -35,7 +35,7 @@ class Duration(Distribution):
                 values[inside] = np.maximum(self._density(points[inside]), 0.0)
             return values
 
-        return _shaped(density, as_points(x))
+        return shaped(density, as_points(x))
 
     def _guarded(self, points: Floats) -> Floats:
         values, inside = np.where(points < 0, 1.0, 1 - self.mass), (points >= 0) & (points < self.longest)

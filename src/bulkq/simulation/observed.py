@@ -9,7 +9,7 @@ import numpy as np
 
 from bulkq.errors import ModelError
 from bulkq.numerics.arrays import Floats, Ints
-from bulkq.results.distribution import Distribution, Stack, _levels, _shaped, as_points
+from bulkq.results.distribution import Distribution, Stack, as_levels, as_points, shaped
 from bulkq.simulation.intervals import Estimate, Interval, checked_confidence, margins, unseen
 
 SAME = 1e-9  # Times this close, relative to their size, differ by rounding alone.
@@ -148,7 +148,7 @@ class Observed(Distribution):
         if percentile:
             return self._quantile(float(percentile[1]) / 100, confidence)
         if name in ("ppf", "isf"):
-            points = _levels(x) if name == "ppf" else 1 - _levels(x)
+            points = as_levels(x) if name == "ppf" else 1 - as_levels(x)
             pairs = [self._quantile(level, confidence) for level in points.ravel()]
         else:
             points = as_points(x)
@@ -215,7 +215,7 @@ class ObservedCounts(Observed):
 
     def pmf(self, k: Any) -> Any:
         """The chance of exactly `k`."""
-        return _shaped(self._density, as_points(k))
+        return shaped(self._density, as_points(k))
 
 
 class ObservedStack(Stack):
