@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import numpy as np
 from models import pick
 from scipy import stats
-from sweep_extremes import capped
+from trials import capped
 
 import bulkq as bq
 
@@ -114,7 +114,7 @@ def _answer(case, unit):
 
 
 def check_over_time(trial, case):
-    """A check for the workers of `sweep_extremes`."""
+    """The answer is sound, and the same in another unit of time."""
     first = trial.attempt(case.question, lambda: _answer(case, 1.0))
     second = first and trial.attempt("another unit", lambda: _answer(case, case.unit))
     if second:

@@ -9,7 +9,8 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from scipy import stats
-from sweep_extremes import Model, Trial, check_steady, draw
+from sweep_extremes import Model, check_steady, draw
+from trials import Trial
 
 import bulkq as bq
 from bulkq.numerics.convolution import convolve, summed

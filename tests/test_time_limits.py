@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from oracle import Oracle
 from scipy import stats
-from sweep_extremes import Trial
 from sweep_over_time import check_over_time, draw
+from trials import Trial
 
 import bulkq as bq
 from bulkq import progress
