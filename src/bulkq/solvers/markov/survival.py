@@ -20,7 +20,7 @@ from bulkq.numerics.chain import ENDLESS, Chain
 from bulkq.numerics.evolve import Evolution, Meter
 from bulkq.numerics.itinerary import lifetime_cost
 from bulkq.numerics.mass import Block, Mass
-from bulkq.solvers.markov.losses import Panel
+from bulkq.solvers.markov.panel import Panel
 
 _SPENT = 1e-16  # An sf that no longer matters.
 _FINE = 1e-60  # What may be dropped while a rare way out is measured.
