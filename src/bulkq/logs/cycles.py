@@ -10,7 +10,7 @@ from bulkq.numerics.arrays import Floats
 # Three working days, from the first arrival to the last, span little more than this.
 FEWEST_TURNS = 2.2
 _LEVEL = 0.003
-_SWING = 0.05  # A rate that varies by less changes waits little, short of a load near 1.
+LEAST_SWING = 0.05  # A rate that varies by less changes waits little, short of a load near 1.
 _NAMED = {"daily": 86_400.0, "weekly": 604_800.0}
 _PADDING = 4
 
@@ -65,7 +65,7 @@ def _tested(excess: Floats, turns: float, span: float, mean: float, floor: float
     name = _name(span, turns)
     # Each frequency gets a share of the level, and slow cycles, which are the likelier, get more.
     level = _LEVEL / 4 if name else _LEVEL / (2 * turns * math.log(len(excess)))
-    if (cycle := Cycle(span / turns, amplitude / mean, name)).swing <= _SWING:
+    if (cycle := Cycle(span / turns, amplitude / mean, name)).swing <= LEAST_SWING:
         return None
     if (turns >= 2.75 or name is not None) and chance < level:
         return cycle

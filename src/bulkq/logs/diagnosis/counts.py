@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 
-from bulkq.logs.cycles import Cycle, find_cycle
+from bulkq.logs.cycles import LEAST_SWING, Cycle, find_cycle
 from bulkq.logs.diagnosis.evidence import Evidence, Scale
 from bulkq.logs.diagnosis.finding import LEVEL, Finding
 from bulkq.model.arrivals import Schedule
 from bulkq.units import format_duration, format_rate
 
-_SWING = 0.05  # A rate that varies by less changes waits little, short of a load near 1.
 _RATIO = 1.25
 _MARKOV_RATIO = 2.0  # Such a fit is a compromise among time scales, and is never this close to all of them.
 _SHORT = 32  # Batches in a window, up to which variation counts as bursts even where the rate also moves.
@@ -51,7 +50,7 @@ def _drifting(evidence: Evidence) -> Scale | None:
 
     scales = evidence.scales
     for scale in scales[:-3:-1]:
-        if scale.swing < _SWING or scale.ratio < (_MARKOV_RATIO if evidence.markov else _RATIO):
+        if scale.swing < LEAST_SWING or scale.ratio < (_MARKOV_RATIO if evidence.markov else _RATIO):
             continue
         finer = next((other for other in scales if other.windows == 8 * scale.windows), scales[0])
         if scale.swing**2 < _LASTING * finer.swing**2:
@@ -121,7 +120,7 @@ def _dispersion(evidence: Evidence, scales: list[Scale], *, local: bool) -> tupl
         ratio = (scale.local if local else scale.dispersion) / scale.expected
         if _chance(ratio, scale.freedom / (1.5 if local else 1)) >= LEVEL / (2 * len(scales)):
             continue
-        if ratio > least and (ratio - 1) * scale.expected / scale.mean > _SWING**2:
+        if ratio > least and (ratio - 1) * scale.expected / scale.mean > LEAST_SWING**2:
             over.append((ratio, scale))
         # A schedule has taken up the variation at the scale of its pieces, and on a coarse clock at every scale.
         elif ratio < 1 / least and scale.windows > 10 * pieces and not (pieces and evidence.coarse):

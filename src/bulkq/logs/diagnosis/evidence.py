@@ -10,9 +10,10 @@ import numpy as np
 from bulkq.logs.diagnosis.theory import Theory
 from bulkq.logs.lattice import find_clock
 from bulkq.logs.log import Log
+from bulkq.logs.rescaling import knots, rescaled
 from bulkq.logs.samples import lagged, ranks, standardised, stretches
 from bulkq.model.arrivals import Arrivals, Bernoulli, Poisson, Schedule
-from bulkq.numerics.arrays import Floats
+from bulkq.numerics.arrays import Floats, Ints
 
 LAGS = 30
 _FEWEST_WINDOWS = 8
@@ -50,7 +51,7 @@ class Scale:
 
 
 class Evidence:
-    """The statistics that the tests and the plots share. Counts are of batches, unless `by_customers`."""
+    """The statistics that the diagnostic tests and the plots share. Counts are of batches, unless `by_customers`."""
 
     def __init__(self, log: Log, arrivals: Arrivals, barred: Collection[str] = ()) -> None:
         self.log, self.arrivals, self.span = log, arrivals, float(log.times[-1])
@@ -79,19 +80,12 @@ class Evidence:
 
     @cached_property
     def _knots(self) -> tuple[Floats, Floats]:
-        """Times at which the schedule's rate changes, and the batches that it expects by then."""
         assert self.schedule is not None
-        starts, rates = np.array(list(self.schedule.rates.items())).T
-        times = np.append(starts, self.schedule.period or max(self.span, starts[-1]) * 2)
-        return times, np.append(0.0, np.cumsum(np.diff(times) * rates))
-
-    def _mapped(self, points: Floats, source: Floats, target: Floats) -> Floats:
-        turns, rest = np.divmod(np.maximum(points, 0), source[-1])
-        return np.asarray(turns * target[-1] + np.interp(rest, source, target))
+        return knots(self.schedule, self.span)
 
     def expected_by(self, times: Floats) -> Floats:
         """The batches that the model expects by each time."""
-        return self._mapped(times, *self._knots) if self.schedule else times * self.arrivals.batch_rate
+        return rescaled(times, *self._knots) if self.schedule else times * self.arrivals.batch_rate
 
     @cached_property
     def _expected(self) -> float:
@@ -153,7 +147,7 @@ class Evidence:
         rows = stretches(windows, _MOST_WINDOWS)
         shares = np.column_stack([rows, rows[:, -1] + 1]) / windows
         if self.schedule:
-            counts, means = self.count(self._mapped(shares * self._expected, *self._knots[::-1]))
+            counts, means = self.count(rescaled(shares * self._expected, *self._knots[::-1]))
         else:
             counts, means = self.count(shares * self.span)
         scores, mean = (counts - means) / np.sqrt(np.where(means > 0, means, np.inf)), float(means.mean())
@@ -164,7 +158,7 @@ class Evidence:
         return Scale(self.span / windows, windows, rows.size, mean, dispersion, local, model, expected, freedom)
 
     @cached_property
-    def _rows(self) -> Floats:
+    def _rows(self) -> Ints:
         return stretches(len(self.log.times) - 1, _MOST_GAPS) + 1
 
     @cached_property

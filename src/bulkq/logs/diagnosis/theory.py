@@ -43,11 +43,15 @@ class Theory:
     def _step(self) -> Floats:
         return self._through(0.0)
 
+    def _discount(self, decay: float) -> tuple[float, float]:
+        """The mean and the standard deviation of exp(-decay * gap)."""
+        mean, square = ((self.after @ self._through(times * decay)).sum() for times in (1, 2))
+        return mean, np.sqrt(max(square - mean**2, 1e-300))
+
     def _gap_score(self, decay: float) -> Floats:
         """The step weighted by 1 - exp(-decay * gap), standardised. Unlike the gap itself, this has no long tail."""
-        weighted = self._through(decay)
-        mean, square = (self.after @ weighted).sum(), (self.after @ self._through(2 * decay)).sum()
-        return np.asarray((mean * self._step - weighted) / np.sqrt(max(square - mean**2, 1e-300)))
+        mean, spread = self._discount(decay)
+        return np.asarray((mean * self._step - self._through(decay)) / spread)
 
     def gap_correlations(self, decay: float, lags: int) -> Floats:
         score = self._gap_score(decay)
@@ -67,8 +71,7 @@ class Theory:
             return np.zeros(3)
         marked = np.asarray(sum(score / spread * rates for score, (rates, _) in zip(scores, self.streams, strict=True)))
         size, gap = self._through(0.0, marked), self._gap_score(decay)
-        mean, square = ((self.after @ self._through(times * decay)).sum() for times in (1, 2))
-        before = -(self.after @ self._through(decay, marked)).sum() / np.sqrt(max(square - mean**2, 1e-300))
+        before = -(self.after @ self._through(decay, marked)).sum() / self._discount(decay)[1]
         return np.array([before, (self.after @ size @ gap).sum(), (self.after @ size @ size).sum()])
 
     def mean_sizes(self, edges: Floats) -> Floats:

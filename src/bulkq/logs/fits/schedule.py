@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bulkq.logs.log import Log
+from bulkq.logs.rescaling import knots, rescaled
 from bulkq.model.arrivals import Schedule
 from bulkq.numerics.arrays import Floats
 
@@ -63,8 +64,5 @@ def fit_schedule(log: Log, period: float | None, strictness: float = 1.0) -> Sch
 
 def flattened(log: Log, schedule: Schedule) -> Log:
     """The log on a clock that runs at a periodic schedule's rate. It is Poisson if the schedule is the whole truth."""
-    assert schedule.period is not None
-    starts = np.array([*schedule.rates, schedule.period])
-    due = np.append(0.0, np.cumsum(np.diff(starts) * list(schedule.rates.values())))
-    cycles, rests = np.divmod(log.times, schedule.period)
-    return replace(log, times=np.maximum.accumulate(cycles * due[-1] + np.interp(rests, starts, due)))
+    times = rescaled(log.times, *knots(schedule, float(log.times[-1])))
+    return replace(log, times=np.maximum.accumulate(times))

@@ -11,7 +11,7 @@ from bulkq.logs.samples import beyond_chance, lagged, ranks, standardised, stret
 from bulkq.model.laws import BySize, Empirical, Law
 from bulkq.numerics.arrays import Floats, Ints
 
-SERVICE_KINDS = ("auto", "empirical", "phase-type", "by-size")
+_KINDS = ("auto", "empirical", "phase-type", "by-size")
 _MOST_VALUES = 256
 _SAMPLE = 2**15
 _LEVEL = 1e-3
@@ -23,8 +23,8 @@ _MOST_LAWS = 256
 
 def fit_service(log: Log, kind: str = "auto") -> tuple[Law | BySize | None, list[str]]:
     """The service law of a log, if it has service times, and grounds to doubt it."""
-    if not isinstance(kind, str) or kind not in SERVICE_KINDS:
-        raise LogError(f"the service kind must be one of {', '.join(SERVICE_KINDS)}, not {kind!r}")
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise LogError(f"the service kind must be one of {', '.join(_KINDS)}, not {kind!r}")
     times, sizes = log.service_times, log.row_sizes
     if times is None:
         if kind != "auto":
@@ -62,9 +62,13 @@ def _empirical(times: Floats, most: int) -> tuple[Empirical, list[str]]:
     ]
 
 
+def _rank_correlation(first: Floats, second: Floats) -> float:
+    return lagged(standardised(ranks(first)), standardised(ranks(second)), 0)
+
+
 def _depends_on_size(times: Floats, sizes: Ints) -> bool:
     rows = stretches(len(times), _SAMPLE)
-    link = lagged(standardised(ranks(times[rows])), standardised(ranks(sizes[rows])), 0)
+    link = _rank_correlation(times[rows], sizes[rows])
     # Fisher's transformation, so that a short table of exact timings counts too.
     return link > 0.3 and rows.size > 4 and beyond_chance(math.atanh(min(link, 0.999)), rows.size - 3, _LEVEL / 10)
 
@@ -125,7 +129,7 @@ def _dependence(log: Log, times: Floats) -> list[str]:
         batches = stretches(len(log.times) - 1, _SAMPLE) + 1
         gaps = np.round((log.times[batches] - log.times[batches - 1]) * log.batch_rate, 6)
         served = np.round(times[firsts[batches]] / times.mean(), 9)
-        link = lagged(standardised(ranks(gaps)), standardised(ranks(served)), 0)
+        link = _rank_correlation(gaps, served)
         if abs(link) > _MATERIAL and beyond_chance(link, batches.size, _LEVEL):
             pattern, effect = ("shorter", "long") if link > 0 else ("longer", "short")
             found.append(

@@ -10,7 +10,7 @@ from bulkq.logs.fits.markov.contest import Contest
 from bulkq.logs.fits.markov.profile import chain_profile, distance, log_profile
 from bulkq.logs.fits.markov.search import clusters, judged, search
 from bulkq.logs.log import Log
-from bulkq.logs.samples import batch_law
+from bulkq.logs.samples import batch_law, ranks, stretches
 from bulkq.model.arrivals import MarkovArrivals
 from bulkq.model.checks import reachable
 from bulkq.numerics.arrays import Floats, Ints
@@ -29,13 +29,12 @@ _CEILINGS, _HARMLESS = (32.0, 64.0, 128.0, 256.0, 512.0, 1024.0), 0.02
 class MarkovFit:
     """`evidence` is the gain in penalised log-likelihood over Poisson arrivals.
 
-    `effect` is the typical relative difference of the model's sojourns from Poisson's, and `miss` from the log's.
+    `effect` is the typical relative difference of the model's sojourns from Poisson's.
     """
 
     arrivals: MarkovArrivals
     evidence: float
     effect: float
-    miss: float
 
 
 def fit_markov(log: Log, phases: int | None = None, *, tuned: bool = True) -> MarkovFit:
@@ -46,7 +45,7 @@ def fit_markov(log: Log, phases: int | None = None, *, tuned: bool = True) -> Ma
     values = np.diff(log.times) * log.batch_rate
     target = log_profile(values, log.sizes)
     values, fastest = _eased(values, log.sizes, target)
-    kept = _stretches(len(values))
+    kept = stretches(len(values), _SAMPLE, _STRETCHES).ravel()
     labels = _size_classes(values, log.sizes, kept)
     pools = [log.sizes[labels == label] for label in range(labels.max() + 1)]
     whole = Gaps(values, labels[:-1], len(pools), fastest)
@@ -69,7 +68,7 @@ def fit_markov(log: Log, phases: int | None = None, *, tuned: bool = True) -> Ma
         contest.try_drifting(kept)
     best = contest.leader
     effect = distance(best.profile, chain_profile(poisson.chain, pools, contest.length))
-    return MarkovFit(_arrivals(best.chain, pools, log.batch_rate), evidence, effect, best.miss)
+    return MarkovFit(_arrivals(best.chain, pools, log.batch_rate), evidence, effect)
 
 
 def _eased(gaps: Floats, sizes: Ints, target: Floats) -> tuple[Floats, float]:
@@ -88,14 +87,6 @@ def _eased(gaps: Floats, sizes: Ints, target: Floats) -> tuple[Floats, float]:
     return eased, ceiling
 
 
-def _stretches(count: int) -> Ints:
-    """The gaps to search on: all, or evenly spread runs of them."""
-    if count <= _SAMPLE:
-        return np.arange(count)
-    length = _SAMPLE // _STRETCHES
-    return (np.linspace(0, count - length, _STRETCHES).astype(np.int64)[:, None] + np.arange(length)).ravel()
-
-
 def _size_classes(gaps: Floats, sizes: Ints, kept: Ints) -> Ints:
     """Up to three classes of batch size, if sizes go with nearby gaps or sizes; else one."""
     from scipy.special import ndtri
@@ -105,8 +96,7 @@ def _size_classes(gaps: Floats, sizes: Ints, kept: Ints) -> Ints:
         return single
 
     def scores(values: Floats) -> Floats:
-        _, index, counts = np.unique(values, return_inverse=True, return_counts=True)
-        normal = ndtri((counts.cumsum() - counts / 2) / len(values))[index]
+        normal = ndtri(ranks(values))
         return np.asarray(normal - normal.mean())
 
     own, lengths = scores(sizes[kept]), scores(gaps[kept])
