@@ -18,7 +18,7 @@ from bulkq.logs.reading.moments import DAY
 from bulkq.logs.reading.opening import explained, read_table
 from bulkq.logs.reading.rows import Rows
 from bulkq.logs.reading.table import Format
-from bulkq.logs.reading.times import Clock, Times
+from bulkq.logs.reading.times import TimeReader, Times
 from bulkq.units import format_duration, parse_duration
 
 
@@ -66,22 +66,22 @@ def read_log(
     seconds = numbers.given_unit(service_unit, "service_unit") or (
         numbers.own_unit(table, service) if service else None
     )
-    clock = Clock(table, unit, service is not None and seconds is None, date_order, time_zone)
+    reader = TimeReader(table, unit, service is not None and seconds is None, date_order, time_zone)
 
     with explained():
         types = {name: numbers.plain_type(table, name) for name in (size, service) if name}
-        types |= {name: clock.plain_type(name) for name in (*names, start, end) if name and len(names) == 1}
+        types |= {name: reader.plain_type(name) for name in (*names, start, end) if name and len(names) == 1}
         rows = Rows(table, [*names, *others, *(test.column for test in filters)], types, bad_rows)
-        apply_filters(rows, filters, clock)
-        times = clock.read(rows[names[0]]) if len(names) == 1 else clock.read_pair(rows[names[0]], rows[names[1]])
+        apply_filters(rows, filters, reader)
+        times = reader.read(rows[names[0]]) if len(names) == 1 else reader.read_pair(rows[names[0]], rows[names[1]])
         rows.require(times.ticks, names, times.wanted)
-        sizes = None if size is None else read_sizes(rows, size)
+        sizes = None if size is None else numbers.read_sizes(rows, size)
         spans = None
         if service is not None:
-            spans = numbers.durations(table, rows[service], seconds or clock.unit, "service_unit= or --service-unit")
+            spans = numbers.durations(table, rows[service], seconds or reader.unit, "service_unit= or --service-unit")
             rows.require(spans := numbers.only(spans, spans >= 0), [service], "service times of 0 or more")
         elif end is not None:
-            spans = _between(rows, clock, times, start or names[-1], end)
+            spans = _between(rows, reader, times, start or names[-1], end)
         if (kept := rows.settle()) is not None:
             times = replace(times, ticks=times.ticks.filter(kept))
             sizes, spans = (None if column is None else column.filter(kept) for column in (sizes, spans))
@@ -94,14 +94,6 @@ def read_log(
     return _batched(times, sizes, spans, width, "+".join(names), notes)
 
 
-def read_sizes(rows: Rows, name: str) -> pl.Series:
-    sizes = numbers.numbers(rows.table, rows[name])
-    remedy = f"keep the others with where='{name} > 0' or --where '{name} > 0', " if (sizes <= 0).any() else ""
-    sizes = numbers.only(sizes, sizes.is_between(1, 10**9) & (sizes == sizes.floor())).cast(pl.Int64)
-    rows.require(sizes, [name], "whole batch sizes from 1 to a billion", remedy)
-    return sizes
-
-
 def _window(window: float | str | timedelta | None) -> float:
     try:
         return parse_duration(window.total_seconds() if isinstance(window, timedelta) else window or 0, "window")
@@ -109,10 +101,10 @@ def _window(window: float | str | timedelta | None) -> float:
         raise LogError(str(error)) from None
 
 
-def _between(rows: Rows, clock: Clock, arrivals: Times, start: str, end: str) -> pl.Series:
+def _between(rows: Rows, reader: TimeReader, arrivals: Times, start: str, end: str) -> pl.Series:
     """Seconds from one column's times to another's."""
-    last = clock.read(rows[end])
-    first = arrivals if last.dated and start == arrivals.ticks.name else clock.read(rows[start])
+    last = reader.read(rows[end])
+    first = arrivals if last.dated and start == arrivals.ticks.name else reader.read(rows[start])
     if first.of_day and last.dated:
         first = arrivals
     rows.require(first.ticks, [start], first.wanted)

@@ -7,7 +7,7 @@ from numbers import Integral
 import polars as pl
 
 from bulkq.errors import LogError
-from bulkq.logs.reading.decoding import GUESS_NOTE
+from bulkq.logs.reading.decoding import encoding_hint
 from bulkq.logs.reading.names import names_span, names_time, unit_in, words
 from bulkq.logs.reading.shapes import shape
 from bulkq.logs.reading.table import Table, listed, trimmed
@@ -54,7 +54,7 @@ def find(table: Table, column: Column) -> str:
             if found:
                 return found[0]
         if not column.strip().isdecimal():
-            guess = f"; {GUESS_NOTE}" if GUESS_NOTE in table.notes else ""
+            guess = encoding_hint(table.notes)
             headless = "" if table.named else "; no header was found, which header= or --header can point to"
             raise LogError(f"{table.name} has no column {column!r}: its columns are {listed(names)}{guess}{headless}")
     elif isinstance(column, bool) or not isinstance(column, Integral):
@@ -90,7 +90,7 @@ def find_time(
         names = listed(["+".join(pair) for pair in found])
         spans = "If two are the start and end of service, give start= and end=, or --start-column and --end-column"
         raise LogError(f"several columns could be the time ({names}): {_CHOOSE}. {spans}")
-    guess = f"; {GUESS_NOTE}" if GUESS_NOTE in table.notes else ""
+    guess = encoding_hint(table.notes)
     raise LogError(f"no column looks like a time ({listed(table.names)}): {_CHOOSE}{guess}")
 
 

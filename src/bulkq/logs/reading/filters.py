@@ -10,16 +10,16 @@ import polars as pl
 
 from bulkq.errors import LogError
 from bulkq.logs.reading.columns import find, shape_of
-from bulkq.logs.reading.decoding import GUESS_NOTE
+from bulkq.logs.reading.decoding import encoding_hint
 from bulkq.logs.reading.numbers import numbers
 from bulkq.logs.reading.rows import Rows
 from bulkq.logs.reading.shapes import shape
 from bulkq.logs.reading.table import Table, listed, trimmed
-from bulkq.logs.reading.times import Clock
+from bulkq.logs.reading.times import TimeReader
 
 Where = str | Mapping[Any, Any] | Iterable[str] | None
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
-_TEST = re.compile(r"(.+?)\s*(==|!=|<>|<=|>=|=|<|>|\snot in\s|\sin\s)\s*(.*)", re.IGNORECASE | re.DOTALL)
+_MEMBERSHIP = re.compile(r"(.+?)\s*(\snot in\s|\sin\s)\s*(.*)", re.IGNORECASE | re.DOTALL)
 _COMPARISON = re.compile(r"(.+?)\s*(==|!=|<>|<=|>=|=|<|>)\s*(.*)", re.DOTALL)
 _QUOTED = r"""(?<!\w)(?:"[^"]*"|'[^']*')"""
 
@@ -49,10 +49,10 @@ def parse_filters(table: Table, where: Where) -> list[Filter]:
     return [_parse(table, part) for part in parts]
 
 
-def apply_filters(rows: Rows, filters: list[Filter], clock: Clock) -> None:
+def apply_filters(rows: Rows, filters: list[Filter], reader: TimeReader) -> None:
     for test in filters:
         if test.sign in _ORDERINGS:
-            values, bound = _ordered(rows, test, clock)
+            values, bound = _ordered(rows, test, reader)
             rows.require(values, [test.column], f"values that can be compared with {test.values[0]}")
             passed = _ORDERINGS[test.sign](values, bound)
             if (kept := rows.settle()) is not None:
@@ -61,7 +61,7 @@ def apply_filters(rows: Rows, filters: list[Filter], clock: Clock) -> None:
             passed = _equal(rows, test) == (test.sign == "==")
         if not passed.any():
             held = listed(trimmed(rows[test.column]).drop_nulls().unique(maintain_order=True).head(13).to_list())
-            guess = f"; {GUESS_NOTE}" if GUESS_NOTE in rows.table.notes else ""
+            guess = encoding_hint(rows.table.notes)
             raise LogError(f"no row has {test}: the column holds {held or 'nothing'}. Change where= or --where{guess}")
         rows.drop(~passed, f"for failing {test}")
 
@@ -83,7 +83,7 @@ def _bare(text: str) -> str:
 
 
 def _parse(table: Table, text: str) -> Filter:
-    match = _COMPARISON.fullmatch(text) or _TEST.fullmatch(text)
+    match = _COMPARISON.fullmatch(text) or _MEMBERSHIP.fullmatch(text)
     if not match or not match[3] or len(_split(match[3], r"[=<>]")) > 1:
         raise LogError(
             f"cannot read the test {text!r}: write COLUMN SIGN VALUE, with one of == != < <= > >=, or COLUMN in A,B. "
@@ -115,13 +115,13 @@ def _equal(rows: Rows, test: Filter) -> pl.Series:
     return found
 
 
-def _ordered(rows: Rows, test: Filter, clock: Clock) -> tuple[pl.Series, float]:
+def _ordered(rows: Rows, test: Filter, reader: TimeReader) -> tuple[pl.Series, float]:
     """The column and the bound on one scale."""
     (value,) = test.values
     if (amount := _number(value)) is not None:
         return numbers(rows.table, rows[test.column]), amount
     if shape(value) in ("date", "moment", "clock"):
-        times, bound = clock.read(rows[test.column]), clock.read_text(pl.Series(test.column, [value]))
+        times, bound = reader.read(rows[test.column]), reader.read_text(pl.Series(test.column, [value]))
         if bound.ticks[0] is not None and (times.dated, times.of_day) == (bound.dated, bound.of_day):
             tick = bound.ticks[0]
             if bound.zone is None and times.zone is not None:

@@ -1,4 +1,4 @@
-"""Numbers and lengths of time, however they are written. A cell that cannot be read becomes null."""
+"""Numbers, batch sizes and lengths of time, however they are written. A cell that cannot be read becomes null."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import polars as pl
 
 from bulkq.errors import LogError
 from bulkq.logs.reading.names import unit_in, unit_seconds
+from bulkq.logs.reading.rows import Rows
 from bulkq.logs.reading.table import Table, trimmed
 
 _EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
@@ -114,6 +115,15 @@ def durations(table: Table, column: pl.Series, seconds: float | None, option: st
     if seconds is None and values.count():
         raise no_unit(column.name, option)
     return scaled(values, seconds or 1.0)
+
+
+def read_sizes(rows: Rows, name: str) -> pl.Series:
+    """A column of batch sizes. Rows that hold anything else are marked as bad."""
+    sizes = numbers(rows.table, rows[name])
+    remedy = f"keep the others with where='{name} > 0' or --where '{name} > 0', " if (sizes <= 0).any() else ""
+    sizes = only(sizes, sizes.is_between(1, 10**9) & (sizes == sizes.floor())).cast(pl.Int64)
+    rows.require(sizes, [name], "whole batch sizes from 1 to a billion", remedy)
+    return sizes
 
 
 def no_unit(name: str, option: str) -> LogError:

@@ -22,13 +22,12 @@ _SWELLING = 10
 
 
 def is_json(text: Text) -> bool:
-    first = next((line for line in text.head if line.strip() and not re.match(_REMARK, line)), "")
-    return bool(_START.match(first))
+    return bool(_START.match(next(_first_lines(text), "")))
 
 
 def read_json(text: Text) -> Table:
     notes, place = list(text.notes), "line"
-    head = [line for line in text.head if line.strip() and not re.match(_REMARK, line)][: 5 * SAMPLE_ROWS]
+    head = list(_first_lines(text))[: 5 * SAMPLE_ROWS]
     records = [record for line in head if isinstance(record := _parsed(line.strip().rstrip(",")), dict)]
     if len(head) > 1 and 2 * len(records) >= len(head) and head[0].lstrip().startswith("{"):
         line = pl.col("text")
@@ -56,6 +55,10 @@ def read_json(text: Text) -> Table:
     cells = {name: [_at(record, path) for record in records[:SAMPLE_ROWS]] for name, path in paths.items()}
     sample = pl.DataFrame(cells, schema=dict.fromkeys(cells, pl.String))
     return Table(text.source.name, sample, load, place, notes=notes)
+
+
+def _first_lines(text: Text) -> Iterator[str]:
+    return (line for line in text.head if line.strip() and not re.match(_REMARK, line))
 
 
 def _cell(path: tuple[str, ...]) -> pl.Expr:

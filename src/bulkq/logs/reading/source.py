@@ -74,7 +74,14 @@ def pieces(stream: IO[Any], name: str, before: int = 0) -> Iterator[bytes]:
         yield piece.encode(errors="replace") if isinstance(piece, str) else piece
 
 
-def is_workbook(archive: zipfile.ZipFile) -> bool:
+def drained(stream: IO[Any], name: str) -> Source:
+    """All that `stream` gives, held in memory."""
+    whole = io.BytesIO()
+    whole.writelines(pieces(stream, name))
+    return Source(name, whole.getvalue())
+
+
+def _is_workbook(archive: zipfile.ZipFile) -> bool:
     return any(name.lower().startswith("xl/") or name == "content.xml" for name in archive.namelist())
 
 
@@ -87,19 +94,19 @@ def open_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> IO[bytes]:
 def _fetch(given: Any) -> Source:
     if hasattr(given, "read"):
         name = getattr(given, "name", None)
-        return _drain(given, name if isinstance(name, str) else "the stream")
+        return _from_stream(given, name if isinstance(name, str) else "the stream")
     if not isinstance(given, str | os.PathLike):
         raise LogError(f'give a path, an open file, "-" or a data frame, not a {type(given).__name__}')
     name = os.fsdecode(given)
     if name == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise LogError("- means standard input, but nothing is piped to it")
-        return _drain(getattr(sys.stdin, "buffer", sys.stdin), "standard input")
+        return _from_stream(getattr(sys.stdin, "buffer", sys.stdin), "standard input")
     try:
         path = Path(os.path.expanduser(name)).absolute()
         with path.open("rb") as stream:
             if not path.is_file() or not path.stat().st_size:
-                return _drain(stream, name)
+                return _from_stream(stream, name)
     except (FileNotFoundError, ValueError):
         raise LogError(f"there is no file {name[:200]}") from None
     except OSError as error:
@@ -109,19 +116,13 @@ def _fetch(given: Any) -> Source:
     return Source(name, path if str(path).isprintable() else path.read_bytes())
 
 
-def _drain(stream: IO[Any], name: str) -> Source:
+def _from_stream(stream: IO[Any], name: str) -> Source:
     try:
-        return Source(name, _gather(pieces(stream, name)))
+        return drained(stream, name)
     except UnicodeError:
         raise LogError(f"{name} was opened with the wrong encoding: pass its path, or open it with 'rb'") from None
     except DAMAGE as error:
         raise LogError(f"cannot read {name}: {error}") from None
-
-
-def _gather(parts: Iterator[bytes]) -> bytes:
-    whole = io.BytesIO()
-    whole.writelines(parts)
-    return whole.getvalue()
 
 
 def _unpack(source: Source) -> Source | None:
@@ -131,7 +132,7 @@ def _unpack(source: Source) -> Source | None:
     with source.open() as stream:
         if head.startswith(b"PK\x03\x04"):
             archive = zipfile.ZipFile(stream)
-            if is_workbook(archive):
+            if _is_workbook(archive):
                 return None
             members = [m for m in archive.infolist() if not m.is_dir() and not m.filename.startswith("__MACOSX/")]
             if len(members) != 1:
@@ -167,5 +168,5 @@ def _inflate(source: Source, stream: IO[bytes]) -> Source:
             for _ in parts:
                 pass
             stream.seek(0)
-            return Source(source.name, _gather(pieces(stream, name)))
+            return Source(source.name, drained(stream, name).content)
     return Source(source.name, whole.getvalue())

@@ -20,6 +20,7 @@ _COMPACT = (
     r"^(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
     r"(?:(?:[01]\d|2[0-3])(?:[0-5]\d(?:[0-5]\d(?:\.?\d{3,9})?)?)?)?$"
 )
+_PIECE = 1 << 15
 _EXCEL_1970 = 25569
 _OPTION = "unit= or --time-unit"
 
@@ -45,7 +46,7 @@ class Times:
         return moment if self.zone is None else moment.replace(tzinfo=UTC).astimezone(self.zone)
 
 
-class Clock:
+class TimeReader:
     """Reads the times of a table. `shared` says that `unit` is the service times' too, so it may not be meant here."""
 
     def __init__(self, table: Table, unit: str | None, shared: bool, order: str | None, zone: str | None) -> None:
@@ -173,8 +174,8 @@ def _exactly(values: pl.Series, scale: int) -> pl.Series | None:
     """`values` times `scale` as whole numbers, if that loses nothing."""
     ticks = np.empty(len(values))
     # In pieces that stay in the cache, and in NumPy, whose division is correctly rounded.
-    for start in range(0, len(values), 1 << 15):
-        piece = values.slice(start, 1 << 15).to_numpy()
+    for start in range(0, len(values), _PIECE):
+        piece = values.slice(start, _PIECE).to_numpy()
         whole = np.rint(piece * scale, out=ticks[start : start + len(piece)])
         if not np.array_equal(whole / scale, piece, equal_nan=values.has_nulls()):
             return None

@@ -8,7 +8,6 @@ import polars as pl
 
 from bulkq.errors import LogError
 from bulkq.logs.reading import numbers
-from bulkq.logs.reading.arrivals import read_sizes
 from bulkq.logs.reading.columns import Column, find, shape_of
 from bulkq.logs.reading.names import names_span, names_time, words
 from bulkq.logs.reading.opening import explained, read_table
@@ -56,7 +55,7 @@ def timings_and_notes(
         table = _upright(read_table(path, format, lambda sheet: len(_numeric(sheet)) > 1))
         size, service = _columns(table, size, service)
         rows = Rows(table, [size, service], {}, bad_rows)
-        sizes = read_sizes(rows, size)
+        sizes = numbers.read_sizes(rows, size)
         times = numbers.durations(
             table, rows[service], seconds or numbers.own_unit(table, service), "unit= or --service-unit"
         )
