@@ -1,6 +1,7 @@
 """Fits of bursty logs, against a replay of the same log."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -23,8 +24,8 @@ def _rows() -> Iterator[list[str]]:
     bq.fit(bursty(2000))  # Loads the kernels.
     for rows, target in ((20_000, 10), (10_000_000, 60)):
         log = bursty(rows)
-        plain = timed(lambda log=log: bq.fit(log, "poisson"), warm=False)[0]
-        took, fitted = timed(lambda log=log: bq.fit(log), warm=False)
+        plain = timed(partial(bq.fit, log, "poisson"), warm=False)[0]
+        took, fitted = timed(partial(bq.fit, log), warm=False)
         queue = bq.Queue(fitted.arrivals, bq.Deterministic(0.6 / log.batch_rate))
         replaying, replayed = timed(lambda log=log, queue=queue: bq.replay(log, queue).sojourn.ppf(0.99), warm=False)
         ratio = bq.steady(queue).sojourn.ppf(0.99) / replayed

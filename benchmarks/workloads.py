@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +29,10 @@ class Workload:
     servers: int = 1
     seats: int = 1
 
+    @cached_property
+    def times(self) -> np.ndarray:
+        return np.linspace(0, self.horizon, self.points)
+
     def ours(self) -> np.ndarray:
         batching = bq.Batching(self.seats) if self.seats > 1 else None
         batch = self.batch if len(self.batch) > 1 else max(self.batch)
@@ -41,9 +45,6 @@ class Workload:
         start = self.initial * (self.seats + 1) + min(self.initial, self.seats)
         laws = solve(baseline.bulk_generator(self.rate, self.seats, self.states), start, self.times)
         return laws.reshape(self.points, self.states, -1).sum(axis=2)
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "times", np.linspace(0, self.horizon, self.points))
 
 
 SMALL = Workload("small", {3: 1.0}, 0.3, 5, 80, 201, 200)
@@ -76,19 +77,19 @@ def _workloads() -> list[Workload]:
 
 
 def _rows() -> Iterator[list[str]]:
-    for load in _workloads():
-        (ours, answer), (plain, reference) = side_by_side(load.ours, load.peer)
+    for workload in _workloads():
+        (ours, answer), (plain, reference) = side_by_side(workload.ours, workload.peer)
         scipy = "–"
-        if load in (SMALL, BACKLOG, LONG):
-            time, _ = timed(partial(load.peer, baseline.scipy_exponential), warm=False)
+        if workload in (SMALL, BACKLOG, LONG):
+            time, _ = timed(partial(workload.peer, baseline.scipy_exponential), warm=False)
             scipy = f"{seconds(time)} ({time / ours:.0f}x)"
         yield [
-            load.name,
+            workload.name,
             seconds(ours),
             f"{seconds(plain)} ({plain / ours:.0f}x)",
             scipy,
             f"{np.abs(answer - reference).max():.0e}",
-            f"{peak_megabytes(load.ours):.0f} MB",
+            f"{peak_megabytes(workload.ours):.0f} MB",
         ]
 
 

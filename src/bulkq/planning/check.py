@@ -15,8 +15,8 @@ from bulkq.results.distribution import Distribution
 from bulkq.simulation.questions import simulate
 from bulkq.solvers import questions, registry
 
-SIMULATION = "simulation"
-FALSE_ALARMS = 1e-4  # Shared among all the comparisons with the simulator.
+_SIMULATION = "simulation"
+_FALSE_ALARMS = 1e-4  # Shared among all the comparisons with the simulator.
 _LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.9, 0.99])
 _FINE_LEVELS = np.concatenate([np.linspace(0.01, 0.99, 15), [0.999, 0.9999]])
 _ROUNDING = 1e-12
@@ -77,7 +77,7 @@ def check(
     routes: dict[str, Callable[[], Any]] = {
         method.name: partial(getattr(questions, question), queue, method=method.name, **when) for method in methods
     }
-    routes[SIMULATION] = partial(simulate, queue, seed=seed, **when, **length)
+    routes[_SIMULATION] = partial(simulate, queue, seed=seed, **when, **length)
     results, refused = {}, []
     for name, route in routes.items():
         try:
@@ -89,10 +89,10 @@ def check(
     groups = [list(_entries(results, name, *moment)) for moment in moments for name in registry.FIELDS[question]]
     comparison = Comparison([entry.row for group in groups for entry in group] + refused)
     unseen = 0.0
-    if (run := results.get(SIMULATION)) is not None:
+    if (run := results.get(_SIMULATION)) is not None:
         comparison.seed, comparison.warnings = run.seed, run.warnings
         unseen = _CLUMP / max(run.customers, 1) if times is None else 0.0
-    confidence = 1 - FALSE_ALARMS / (len(groups) * (len(_LEVELS) + 1))  # Bonferroni's bound.
+    confidence = 1 - _FALSE_ALARMS / (len(groups) * (len(_LEVELS) + 1))  # Bonferroni's bound.
     for group in groups:
         answered = [entry for entry in group if entry.value is not None]
         for entry in answered[1:]:
@@ -134,7 +134,7 @@ def _points(law: Distribution, levels: Floats) -> Floats:
 
 
 def _judge(entry: _Entry, reference: _Entry, queue: Queue, confidence: float, unseen: float) -> None:
-    row, simulated = entry.row, entry.row.method == SIMULATION
+    row, simulated = entry.row, entry.row.method == _SIMULATION
     if simulated and row.field == "throughput" and row.time is not None:
         row.reason = "averaged over a window, so not compared"
         return

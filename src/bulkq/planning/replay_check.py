@@ -14,7 +14,7 @@ from bulkq.model.queue import Queue
 from bulkq.simulation.questions import replay, simulate
 from bulkq.units import format_duration
 
-FIELDS = ("wait", "sojourn", "number", "loss")
+_FIELDS = ("wait", "sojourn", "number", "loss")
 MOST_CUSTOMERS = 30_000_000
 _FEWEST_BATCHES = 10_000  # In a sample of a log. Shorter stretches would cut its bursts apart.
 _MATERIAL = 1.2
@@ -57,7 +57,7 @@ class ReplayCheck:
     seed: int = 0
     error: float = math.nan
     notes: tuple[str, ...] = ()
-    keeps_ties: bool = False  # That the model takes for the clock's rounding.
+    keeps_ties: bool = False  # The replay has ties that the fit took for the clock's rounding, and spread.
 
     @property
     def agrees(self) -> bool | None:
@@ -93,8 +93,8 @@ def check_by_replay(
 ) -> ReplayCheck:
     """Replay the log through `queue`, and compare with `result`, its steady state; None if it has none.
 
-    Of `FIELDS`, only those among `fields` are compared, if any are. The seed is fixed, so that an exact answer comes
-    with the same check each time.
+    It compares wait, sojourn, number and loss, or those of them that are among `fields`. The seed is fixed, so that
+    an exact answer comes with the same check each time.
     """
     customers, notes = int(log.sizes.sum()), []
     if customers > MOST_CUSTOMERS:
@@ -112,7 +112,7 @@ def check_by_replay(
     statistics = ["mean", *(f"p{level:.12g}" for level in percentiles)]
     pairs = [
         _pair(name, statistic, result, outcome)
-        for name in [name for name in fields or () if name in FIELDS] or FIELDS
+        for name in [name for name in fields or () if name in _FIELDS] or _FIELDS
         if name in outcome.fields
         for statistic in ([None] if name == "loss" else statistics)
     ]

@@ -19,7 +19,7 @@ _MOST_STATES = 300  # For each number present, so that a phase-type fit solves i
 
 
 @dataclass(frozen=True)
-class Choice:
+class Solvable:
     """A `queue`, the `fit` that it is built on, and `notes` on how that differs from the one first made."""
 
     fit: Fit
@@ -34,7 +34,7 @@ def solvable(
     *,
     keep_kind: bool = False,
     keep_service: bool = False,
-) -> Choice:
+) -> Solvable:
     """The queue that `build` makes of the fit, or of the nearest fit for which all the `questions` have a method.
 
     The kind of arrivals may change, and the log's service law may give way to a phase-type fit. If only a part that
@@ -42,17 +42,17 @@ def solvable(
     and asking will say why.
     """
     obstacle = _obstacle(fitted, build, questions)
-    if obstacle is None and "steady" in questions and not keep_kind and _runs_out(build(fitted), fitted):
+    if obstacle is None and "steady" in questions and not keep_kind and _runs_out(build(fitted).arrivals, fitted):
         obstacle = "a schedule that does not repeat has no long run that stands for the whole log"
     ways = [] if obstacle is None else list(_ways(fitted, build, questions))
-    if not keep_kind and "steady" in questions and _runs_out(fitted, fitted):
-        ways = [(kind, smooth) for kind, smooth in ways if kind != fitted.kind]
-    for kind, smooth in ways:
-        if not ((keep_kind and kind != fitted.kind) or (keep_service and smooth)):
-            return _advised(_moved(fitted, build, kind, smooth, str(obstacle)), build, questions)
+    if not keep_kind and "steady" in questions and _runs_out(fitted.arrivals, fitted):
+        ways = [(kind, phased) for kind, phased in ways if kind != fitted.kind]
+    for kind, phased in ways:
+        if not ((keep_kind and kind != fitted.kind) or (keep_service and phased)):
+            return _advised(_moved(fitted, build, kind, phased, str(obstacle)), build, questions)
     if ways:
-        kind, smooth = ways[0]
-        flags = [f"--kind {kind}"] * (kind != fitted.kind) + ["--service-kind phase-type"] * smooth
+        kind, phased = ways[0]
+        flags = [f"--kind {kind}"] * (kind != fitted.kind) + ["--service-kind phase-type"] * phased
         raise UnsupportedError(f"the {fitted.kind} fit will not do, as {obstacle}: give {' '.join(flags)}")
     if obstacle is not None and isinstance(fitted.arrivals, Bernoulli) and not keep_kind:
         # The slots were not asked for, so the error should name what is in the way of the other kinds too.
@@ -61,10 +61,10 @@ def solvable(
             candidates(question, build(other), Ask(), "auto")
     queue = build(fitted)
     ending = "The long run is that of the schedule's last rate, so it does not stand for the whole log"
-    return _advised(Choice(fitted, queue, (ending,) if _runs_out(queue, fitted) else ()), build, questions)
+    return _advised(Solvable(fitted, queue, (ending,) if _runs_out(queue.arrivals, fitted) else ()), build, questions)
 
 
-def _advised(choice: Choice, build: Callable[[Fit], Queue], questions: Sequence[str]) -> Choice:
+def _advised(choice: Solvable, build: Callable[[Fit], Queue], questions: Sequence[str]) -> Solvable:
     """With warnings that advise no kind which these servers rule out."""
     fitted = choice.fit
     if not fitted.findings:
@@ -96,12 +96,10 @@ def _stand_ins(fitted: Fit) -> dict[str, Arrivals]:
     return found | {fitted.kind: fitted.arrivals}
 
 
-def _runs_out(model: Queue | Fit, fitted: Fit) -> bool:
+def _runs_out(arrivals: Arrivals, fitted: Fit) -> bool:
     """Whether the arrivals are the log's, on a schedule that does not repeat."""
-    rate = getattr(model.arrivals, "rate", None)
-    return (
-        isinstance(rate, Schedule) and rate.period is None and len(rate.rates) > 1 and model.arrivals == fitted.arrivals
-    )
+    rate = getattr(arrivals, "rate", None)
+    return isinstance(rate, Schedule) and rate.period is None and len(rate.rates) > 1 and arrivals == fitted.arrivals
 
 
 def _obstacle(fitted: Fit, build: Callable[[Fit], Queue], questions: Sequence[str]) -> str | None:
@@ -123,16 +121,16 @@ def _ways(fitted: Fit, build: Callable[[Fit], Queue], questions: Sequence[str]) 
     """The kinds that would work, each with whether service must be made phase-type. The truest come first."""
     stand_ins = _stand_ins(fitted)
     kept = [fitted.kind] + ["markov"] * (fitted.kind != "poisson")
-    ways = [(kind, smooth) for smooth in (False, True) for kind in kept] + [("poisson", False), ("poisson", True)]
-    for kind, smooth in list(dict.fromkeys(ways))[1:]:
-        if smooth and fitted.service is None:
+    ways = [(kind, phased) for phased in (False, True) for kind in kept] + [("poisson", False), ("poisson", True)]
+    for kind, phased in list(dict.fromkeys(ways))[1:]:
+        if phased and fitted.service is None:
             continue
-        service = Exponential(mean=1.0) if smooth else fitted.service
+        service = Exponential(mean=1.0) if phased else fitted.service
         if _obstacle(replace(fitted, arrivals=stand_ins[kind], service=service), build, questions) is None:
-            yield kind, smooth
+            yield kind, phased
 
 
-def _moved(fitted: Fit, build: Callable[[Fit], Queue], kind: str, smooth: bool, why: str) -> Choice:
+def _moved(fitted: Fit, build: Callable[[Fit], Queue], kind: str, phased: bool, why: str) -> Solvable:
     notes = []
     if kind != fitted.kind:
         notes.append(f"The log suits a {fitted.kind} model, but {why}. This is the {kind} fit instead")
@@ -145,7 +143,7 @@ def _moved(fitted: Fit, build: Callable[[Fit], Queue], kind: str, smooth: bool, 
         reason = f"in place of the {fitted.kind} fit, which cannot be solved with these servers{spread}"
         warnings = other.warnings + about_service
         fitted = replace(other, service=fitted.service, warnings=warnings, reason=reason, log=fitted.log)
-    if smooth:
+    if phased:
         queue = build(fitted)
         most = _phase_budget(queue)
         fits = [fit_phase_type(law, most) for law in queue.laws]
@@ -159,7 +157,7 @@ def _moved(fitted: Fit, build: Callable[[Fit], Queue], kind: str, smooth: bool, 
         if worst.poor:
             doubt = f"the phase-type law fits the service times poorly: {worst.quality}. Compare with simulate"
             fitted = replace(fitted, warnings=(*fitted.warnings, doubt))
-    return Choice(fitted, build(fitted), tuple(notes))
+    return Solvable(fitted, build(fitted), tuple(notes))
 
 
 def _phase_budget(queue: Queue) -> int:
