@@ -19,7 +19,7 @@ _EXPORTS = {
     "MarkovArrivals": "model.arrivals",
     "Poisson": "model.arrivals",
     "Schedule": "model.arrivals",
-    "BySize": "model.laws",
+    "BySize": "model.by_size",
     "Deterministic": "model.laws",
     "Empirical": "model.laws",
     "Erlang": "model.laws",

@@ -11,7 +11,8 @@ from bulkq.logs.fits import choice
 from bulkq.logs.fits.service import fit_service
 from bulkq.logs.log import Log
 from bulkq.model.arrivals import Arrivals
-from bulkq.model.laws import BySize, Law
+from bulkq.model.by_size import BySize
+from bulkq.model.laws import Law
 from bulkq.units import format_duration
 
 KINDS = ("auto", "poisson", "markov", "schedule", "slotted")

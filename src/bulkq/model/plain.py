@@ -8,8 +8,9 @@ from typing import Any
 
 from bulkq.errors import ModelError
 from bulkq.model.arrivals import Bernoulli, MarkovArrivals, Poisson, Schedule
+from bulkq.model.by_size import BySize
 from bulkq.model.foreign import Foreign, from_spec
-from bulkq.model.laws import BySize, Deterministic, Empirical, Erlang, Exponential, PhaseType
+from bulkq.model.laws import Deterministic, Empirical, Erlang, Exponential, PhaseType
 from bulkq.model.queue import Batching, Queue, checked_queue
 from bulkq.units import parse_duration, parse_rate
 

@@ -11,7 +11,8 @@ from bulkq.errors import ModelError, UnstableError
 from bulkq.lazy import cached_property
 from bulkq.model import checks
 from bulkq.model.arrivals import Arrivals, Bernoulli, Poisson, Schedule
-from bulkq.model.laws import BySize, Law, as_law
+from bulkq.model.by_size import BySize
+from bulkq.model.laws import Law, as_law
 from bulkq.numerics.arrays import Ints
 
 

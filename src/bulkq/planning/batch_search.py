@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from bulkq.errors import ModelError, UnsupportedError
-from bulkq.model.laws import BySize
+from bulkq.model.by_size import BySize
 from bulkq.planning.lines import line_for
 from bulkq.planning.metrics import Target
 from bulkq.planning.search import boundary, cheapest, digits

@@ -11,7 +11,8 @@ import numpy as np
 from bulkq.errors import ModelError
 from bulkq.model import checks
 from bulkq.model.arrivals import Arrivals, Bernoulli, MarkovArrivals, Poisson, Schedule
-from bulkq.model.laws import BySize, Deterministic, Empirical, Erlang, Exponential, PhaseType, ScipyLaw
+from bulkq.model.by_size import BySize
+from bulkq.model.laws import Deterministic, Empirical, Erlang, Exponential, PhaseType, ScipyLaw
 from bulkq.model.queue import Batching, Queue
 from bulkq.units import parse_duration, parse_rate
 

@@ -10,7 +10,8 @@ from bulkq.logs.fits.phase_type import MOST_PHASES, fit_phase_type
 from bulkq.logs.fitting import Fit, fit
 from bulkq.logs.lattice import find_clock
 from bulkq.model.arrivals import Arrivals, Bernoulli, MarkovArrivals, Poisson, Schedule
-from bulkq.model.laws import BySize, Exponential
+from bulkq.model.by_size import BySize
+from bulkq.model.laws import Exponential
 from bulkq.model.queue import Queue
 from bulkq.solvers.registry import Ask, candidates
 from bulkq.units import format_duration

@@ -4,7 +4,8 @@ import math
 from typing import Any
 
 from bulkq.model.arrivals import Bernoulli, Poisson
-from bulkq.model.laws import BySize, Deterministic, Law
+from bulkq.model.by_size import BySize
+from bulkq.model.laws import Deterministic, Law
 from bulkq.model.queue import Queue
 from bulkq.report import words
 from bulkq.report.summary import Report

@@ -4,7 +4,8 @@ import math
 from typing import Any
 
 from bulkq.model.arrivals import Bernoulli, Poisson, Schedule
-from bulkq.model.laws import BySize, Deterministic, Empirical, Erlang, Exponential, PhaseType
+from bulkq.model.by_size import BySize
+from bulkq.model.laws import Deterministic, Empirical, Erlang, Exponential, PhaseType
 from bulkq.model.queue import Batching, Queue
 from bulkq.units import format_duration
 

@@ -8,7 +8,8 @@ from bulkq.errors import LogError
 from bulkq.logs.fits.phase_type import condensed, fit_phase_type
 from bulkq.logs.log import Log
 from bulkq.logs.samples import beyond_chance, lagged, ranks, standardised, stretches
-from bulkq.model.laws import BySize, Empirical, Law
+from bulkq.model.by_size import BySize
+from bulkq.model.laws import Empirical, Law
 from bulkq.numerics.arrays import Floats, Ints
 
 _KINDS = ("auto", "empirical", "phase-type", "by-size")

@@ -14,7 +14,7 @@ from bulkq.logs.reading.opening import explained, read_table
 from bulkq.logs.reading.rows import Rows
 from bulkq.logs.reading.shapes import is_value
 from bulkq.logs.reading.table import LINE, Format, Table, from_frame, listed, trimmed, unique_names
-from bulkq.model.laws import BySize
+from bulkq.model.by_size import BySize
 
 _SIZE = re.compile(r"batch|size|^(?:bs?|n|k|items|count)$")
 _CHOOSE_SIZE = "size= or --timings-columns SIZE,TIME"

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from bulkq.errors import LimitError
-from bulkq.model.laws import BySize, Erlang, Law
+from bulkq.model.by_size import BySize
+from bulkq.model.laws import Erlang, Law
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.mass import Mass
 from bulkq.solvers.markov.system import System
