@@ -63,8 +63,16 @@ def test_a_catalogue_gets_its_base_stock(command, delimiter, encoding):
     assert not Path("stock.csv.partial").exists()
 
 
+def test_rows_of_text_are_not_taken_for_the_header(tmp_path):
+    (path := tmp_path / "fleet.csv").write_text(
+        "Our fleet\nname,rate,service,servers\na,1/s,fixed:5ms,\nb,2/s,fixed:5ms,1\n"
+    )
+    with pytest.warns(UserWarning, match="titles"):
+        assert bq.sweep(None, path, "load")["load"].to_list() == pytest.approx([0.005, 0.01])
+
+
 def test_decimal_commas_and_misspelt_columns(tmp_path):
-    (path := tmp_path / "fleet.csv").write_text("name;rate;service;bufer\na;0,5;1;3\nb;1,234;1;3\n")
+    (path := tmp_path / "fleet.csv").write_text("name;rate;service;bufer\na;0,500;1;3\nb;1,234;1;3\n")
     with pytest.warns(UserWarning, match="did you mean 'buffer'"):
         frame = bq.sweep(None, path, "number.mean")
     assert frame["number.mean"].to_list() == [pytest.approx(1), None]

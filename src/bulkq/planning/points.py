@@ -21,6 +21,7 @@ from bulkq.units import parse_duration, parse_rate
 MOST_POINTS = 1_000_000
 TARGET = "target"
 WAYS = {"rate": {"arrivals", "arrivals.rate", "load"}, "service": {"service", "service.mean", "service.rate"}}
+_DECIMAL_COMMA = r"^(?![1-9]\d{0,2},\d{3}(?!\d))(\d+),(\d+)(?=[^\d,=]*$)"
 _OWN = {"service_by_size": "service", TARGET: TARGET}
 
 
@@ -49,6 +50,13 @@ def _key(name: Any) -> str:
 
 def _setting(name: Any) -> str:
     return _OWN.get(_key(name)) or setting_name(_key(name))
+
+
+def _is_setting(name: str) -> bool:
+    try:
+        return bool(_setting(name))
+    except ModelError:
+        return False
 
 
 def _require_few(count: int) -> None:
@@ -96,29 +104,26 @@ def _plain(value: Any) -> Any:
 
 
 def _table(given: Any) -> Points:
-    from bulkq.logs.reading import read_table
+    from bulkq.logs.reading import Format, read_table
 
-    table = read_table(given)
+    table = read_table(given, Format(header=_is_setting))
     cells, lines = table.cells()
     _require_few(len(lines))
     points = _rows(cells.to_dict(as_series=False), lines)
     points.notes.extend(table.notes)
-    if table.delimiter == ";":  # Such a spreadsheet writes 2.5 as 2,5. Three digits might be thousands, and stay.
+    if table.delimiter == ";":  # Such a spreadsheet writes 2.5 as 2,5. 1,234 might be thousands, and stays.
         for name in points.settings:
             column = points.columns[name]
-            column[:] = [cell and re.sub(r"^(\d+),(\d\d?|\d{4,})(?=[^\d,=]*$)", r"\1.\2", cell) for cell in column]
+            column[:] = [cell and re.sub(_DECIMAL_COMMA, r"\1.\2", cell) for cell in column]
     return points
 
 
 def _rows(columns: dict[str, list[Any]], lines: list[int]) -> Points:
     """Columns that are no settings are labels, and are passed through."""
-    settings, notes = {}, []
-    for name in columns:
-        try:
-            settings[name] = _setting(name)
-        except ModelError:
-            if near := get_close_matches(_key(name), (*SETTINGS, "rate", "batch", "timeout", "max_batch"), 1, 0.8):
-                notes.append(f"column {name!r} is no setting, so it changes nothing: did you mean {near[0]!r}?")
+    settings, notes = {name: _setting(name) for name in columns if _is_setting(name)}, []
+    for name in (name for name in columns if name not in settings):
+        if near := get_close_matches(_key(name), (*SETTINGS, "rate", "batch", "timeout", "max_batch"), 1, 0.8):
+            notes.append(f"column {name!r} is no setting, so it changes nothing: did you mean {near[0]!r}?")
     if not settings:
         raise ModelError(f"none of the columns {list(columns)[:12]} is a setting: name them rate, service, buffer, ...")
     return Points(columns, settings, lines, notes)

@@ -29,7 +29,10 @@ class Layout:
 
 
 def find_layout(rows: Sequence[Row], header: object, place: str, remarks: Sequence[Row] = ()) -> Layout:
-    """`rows` are not empty and their cells are trimmed. `remarks` are comment lines: one may be the header."""
+    """`rows` are not empty and their cells are trimmed. `remarks` are comment lines: one may be the header.
+
+    `header` may be a test that one of its names passes, for tables whose data are mostly text too.
+    """
     late = [cells for _, cells in rows[len(rows) // 2 :]]
     width = sorted(map(len, late))[len(late) // 2]
     columns = [j for j in range(width) if 2 * sum(j < len(c) and is_value(c[j]) for c in late) >= len(late)]
@@ -43,6 +46,8 @@ def find_layout(rows: Sequence[Row], header: object, place: str, remarks: Sequen
         top = next((row for row in (*rows, *remarks) if row[0] == header), None)
         if top is None:
             raise LogError(f"{place} {header} is empty or too far down to be the header: check header= or --header")
+    elif callable(header) and (known := [row for row in rows if any(map(header, row[1]))]):
+        top = known[0]
     elif header is not False and not columns:
         top = max(rows[:20], key=lambda row: min(_filled(row[1]), width))
     elif header is not False:

@@ -22,7 +22,7 @@ class Format:
     delimiter: str | None = None
     decimal: str | None = None
     sheet: str | int | None = None
-    header: bool | int | str | None = None
+    header: bool | int | str | Callable[[str], bool] | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -30,7 +30,7 @@ class Format:
         word = str(self.header).lower()
         if word.isdecimal() and int(word) > 0:
             object.__setattr__(self, "header", int(word))
-        elif self.header is not None:
+        elif self.header is not None and not callable(self.header):
             if word not in ("true", "yes", "false", "no", "none"):
                 raise LogError(f"header must be a line number from 1, or False (--header none), not {self.header!r}")
             object.__setattr__(self, "header", word in ("true", "yes"))
