@@ -9,6 +9,8 @@ demo: .venv/run
 figures: .venv/run
 	$(BIN)/python examples/figures.py
 	$(BIN)/python examples/inference.py
+	$(BIN)/bulkq solve --rate 6/min --batch 1=3,40=1 --service 800ms --initial 500 --horizon 1h \
+		--plot docs/figures/backlog.png
 
 test: .venv/dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto
