@@ -14,7 +14,7 @@ FIGURES = runpy.run_path(str(ROOT / "examples" / "figures.py"))["FIGURES"]
 
 def test_the_page_shows_every_figure():
     shown = re.findall(r"\(figures/(.+?)\.png\)", (ROOT / "docs" / "papers.md").read_text(encoding="utf-8"))
-    assert shown == list(FIGURES) == sorted(path.stem for path in (ROOT / "docs" / "figures").glob("[bo]*.png"))
+    assert shown == list(FIGURES) == sorted(path.stem for path in (ROOT / "docs" / "figures").glob("*-[0-9].png"))
 
 
 @pytest.mark.parametrize(
