@@ -88,7 +88,7 @@ def replay(
 
     \b
       bulkq replay orders.csv --service 6s --servers 2
-      bulkq replay requests.csv --model-file model.toml --timeout 10ms
+      bulkq replay requests.csv --model-file model.toml --buffer 200
     """
     if not model.from_log:
         raise LogError("replay needs a log, as in: bulkq replay orders.csv --service 6s")
