@@ -127,3 +127,8 @@ def test_a_result_survives_an_interruption():
     finally:
         signal.signal(signal.SIGVTALRM, handler)
     assert result.wait.ppf(0.99) == pytest.approx(bq.steady(result.queue).wait.ppf(0.99), rel=1e-3)
+
+
+def test_the_rounding_in_a_large_scipy_batch_law_does_not_reach_the_answer():
+    result = bq.steady(bq.Queue(bq.Poisson(0.5e-4, stats.poisson(10_000)), bq.Exponential(mean=1.0)))
+    assert abs(result.number.pmf(0) - 0.5) <= result.error

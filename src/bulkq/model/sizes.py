@@ -114,7 +114,14 @@ class ScipySizes(Sizes):
         return self.foreign.moment(order)
 
     def pmf(self, count: int) -> Floats:
-        return self.foreign.call("pmf", np.arange(count))
+        return self.foreign.call("pmf", np.arange(count)) / self._total
+
+    @cached_property
+    def _total(self) -> float:
+        """At large sizes SciPy's probabilities share a rounding error: those of poisson(1e4) sum to 1 + 1e-11."""
+        if self.mean < 30 or (reach := self.reach(1e-20)) > min(50 * self.mean, 2e6):
+            return 1.0
+        return math.fsum(self.foreign.call("pmf", np.arange(reach + 1)))
 
     def sf(self, sizes: Any) -> Floats:
         return self.foreign.call("sf", sizes)
