@@ -114,6 +114,14 @@ def test_an_interrupted_sweep_resumes(tmp_path):
         bq.sweep(bq.Queue(bq.Poisson(0.6), MM1.service), grid, "loss", checkpoint=path)
 
 
+def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
+    (path := tmp_path / "rows").write_bytes((Path(__file__).parent / "data/checkpoint-1.jsonl").read_bytes())
+    seen = []
+    with progress.listen(lambda label, fraction: seen.append(fraction)):
+        frame = bq.sweep(MM1, {"buffer": [1, 2, 3]}, "loss", checkpoint=path)
+    assert (seen, frame["loss"].to_list()) == ([1.0], pytest.approx([blocking(0.5, b) for b in (1, 2, 3)]))
+
+
 def test_any_executor_will_do_and_is_left_running():
     with ThreadPoolExecutor(3) as pool, bq.allow(states=100):
         frame = bq.sweep(MM1, {"buffer": [3, 1000]}, "loss", pool)

@@ -1,13 +1,14 @@
 """`sweep`: many models, one row each."""
 
 import hashlib
+import json
 import os
 import warnings
 from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from bulkq import __version__, limits, progress
+from bulkq import limits, progress
 from bulkq.errors import BulkqError, ModelError
 from bulkq.logs.log import Log
 from bulkq.model import checks
@@ -149,18 +150,13 @@ def _described(value: Any) -> Any:
 
 
 def _fingerprint(task: _Task, points: Points) -> str:
-    digest, log = hashlib.sha256(), task.judge.log
-    for part in (
-        __version__,
-        _described(task.queue),
-        task.metrics,
-        replace(task.judge, log=None, method=""),
-        task.search,
-    ):
-        digest.update(repr(part).encode())
-    digest.update(task.judge.method.encode() + (b"" if log is None else log.times.tobytes() + log.sizes.tobytes()))
-    for name in points.settings:
-        digest.update(repr((name, [_described(cell) for cell in points.columns[name]])).encode())
+    """What the rows depend on. Saved checkpoints hold it, so it must stay the same from release to release."""
+    judge, log = task.judge, task.judge.log
+    parts = [_described(task.queue), [metric.text for metric in task.metrics], task.search]
+    parts += [judge.method, judge.tol, judge.initial, judge.customers, judge.seed]
+    parts += [[name, *map(_described, points.columns[name])] for name in points.settings]
+    digest = hashlib.sha256(json.dumps(parts, default=str).encode())
+    digest.update(b"" if log is None else log.times.tobytes() + log.sizes.tobytes())
     return digest.hexdigest()
 
 

@@ -1,5 +1,7 @@
 """Sharing out work among processes, or any executor, so that the loss of a worker loses none of it."""
 
+import os
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -25,11 +27,23 @@ def _cores() -> int:
     return int(loky.cpu_count())
 
 
+def _end_with(parent: int) -> None:
+    """A worker would otherwise wait for ever once its parent has been killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
+
+
 def _pool(workers: int) -> Any:
     # Loky starts fresh processes without running the main script again, so a script needs no guard.
     import loky
 
-    return loky.ProcessPoolExecutor(workers, env=_ONE_THREAD)
+    return loky.ProcessPoolExecutor(workers, initializer=_end_with, initargs=(os.getpid(),), env=_ONE_THREAD)
 
 
 def share_out(
