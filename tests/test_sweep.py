@@ -61,6 +61,7 @@ def test_a_catalogue_gets_its_base_stock(command, delimiter, encoding):
     assert frame["reason"][2].startswith("line 4: Rate must be a rate")
     assert "no service is given" in frame["reason"][3]
     assert not Path("stock.csv.partial").exists()
+    assert "would replace" in command(line.replace("stock.csv", "parts.csv"), 2)[1]
 
 
 def test_rows_of_text_are_not_taken_for_the_header(tmp_path):

@@ -59,6 +59,10 @@ def sweep(
         raise ModelError("sweep needs --metrics, as in --metrics loss,sojourn.p99, or --vary with --target")
     if saved is not None:
         check_target(saved, "--output", (".csv", ".parquet"))
+        if saved.exists() and any(
+            given and given.exists() and saved.samefile(given) for given in (table, model.source)
+        ):
+            raise ModelError(f"--output {saved} would replace the file that is read: choose another name")
     scratch = checkpoint or (saved and saved.with_name(f"{saved.name}.partial"))
 
     from bulkq.planning.points import read_points
