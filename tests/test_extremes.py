@@ -132,3 +132,8 @@ def test_a_result_survives_an_interruption():
 def test_the_rounding_in_a_large_scipy_batch_law_does_not_reach_the_answer():
     result = bq.steady(bq.Queue(bq.Poisson(0.5e-4, stats.poisson(10_000)), bq.Exponential(mean=1.0)))
     assert abs(result.number.pmf(0) - 0.5) <= result.error
+
+
+def test_slots_that_gather_a_large_batch_wait_for_half_of_it():
+    queue = bq.Queue(bq.Bernoulli(0.9), bq.Deterministic(1), batching=bq.Batching(100, min=100), buffer=110)
+    assert bq.steady(queue, method="markov").wait.mean() == pytest.approx(99 / 2 / 0.9)

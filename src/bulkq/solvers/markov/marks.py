@@ -194,9 +194,10 @@ class Marks:
         enters, kinds = (self.start.T @ (1 - stays)).ravel(), kinds.ravel() * service
         exact = [chance * self.admit(count, count) for count in range(matter)]
         enough = [chance * self.admit(matter - count, self.width, matter - count) for count in range(matter)]
-        cost = _STEP * (1 + matter) + (matter + 1) * 4 * (self.start.nnz + self.end.nnz + self.states.size)
-        cost += 2 * matter * sum(matrix.nnz for matrix in exact + enough[:1])
-        require("the wait", REMEDY, operations=cost * (slots + (40 / chance if rule.min > 1 else 0)))
+        cost = _STEP * (1 + matter) + (matter + 1) * 20 * (self.start.nnz + self.end.nnz + self.states.size)
+        cost += 2 * matter * sum(matrix.nnz + 4 * self.size for matrix in exact + enough[:1] if matrix.nnz)
+        filling = (40 + rule.min / self.system.queue.arrivals.sizes.mean) / (chance or 1.0)
+        require("the wait", REMEDY, operations=cost * (slots + (filling if rule.min > 1 else 0)))
         entered = []
         while True:
             entered.append(np.bincount(kinds, tagged.ravel() * enters, len(laws)))
@@ -205,8 +206,10 @@ class Marks:
                 break
             tagged = met * np.where(behind < matter, 1 - chance, 1.0)
             for count in range(matter):
-                tagged[:, count:matter] += exact[count] @ met[:, : matter - count]
-                tagged[:, matter] += enough[count] @ met[:, count]
+                if exact[count].nnz:  # An empty product would still fill a whole array.
+                    tagged[:, count:matter] += exact[count] @ met[:, : matter - count]
+                if enough[count].nnz:
+                    tagged[:, matter] += enough[count] @ met[:, count]
             require("the wait", REMEDY, operations=cost * len(entered))
             progress.report("following a customer")
         table = np.array(entered)
