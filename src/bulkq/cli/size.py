@@ -103,7 +103,7 @@ def size(
         exact = search.method not in ("simulation", "simulate", "replay")
         questions = list(dict.fromkeys(t.metric.question for t in targets if exact and t.metric.question != "load"))
         subject = subject_of(model, questions, probe=probe_for(names))
-        log = subject.fit.log if subject.fit and subject.queue.arrivals == subject.fit.arrivals else None
+        log = subject.log
         if search.method == "replay" and log is None:
             raise ModelError("--method replay needs a log, and no flag that changes its arrivals")
         sizing = bq.size(subject.queue, names, search.target, log=log, **options)

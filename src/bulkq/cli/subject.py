@@ -9,7 +9,7 @@ from bulkq.cli.model_flags import ModelFlags
 from bulkq.cli.terminal import complain
 
 if TYPE_CHECKING:
-    from bulkq.logs import Fit
+    from bulkq.logs import Fit, Log
     from bulkq.model.queue import Queue
     from bulkq.planning.replay_check import ReplayCheck
 
@@ -22,15 +22,20 @@ class Subject:
     fit: "Fit | None" = None
     notes: tuple[str, ...] = ()
 
+    @property
+    def log(self) -> "Log | None":
+        """The log, unless there is none or flags have replaced its arrivals."""
+        return self.fit.log if self.fit and self.queue.arrivals == self.fit.arrivals else None
+
     def replay(self, result: Any, **options: Any) -> "ReplayCheck | None":
         """The log's replay beside `result`, the steady state; None if there is no log."""
         if self.fit is None:
             return None
         from bulkq.planning.replay_check import ReplayCheck, check_by_replay
 
-        if self.queue.arrivals != self.fit.arrivals:
+        if (log := self.log) is None:
             return ReplayCheck(notes=("No replay: flags change the arrivals, so they are no longer the log's",))
-        return check_by_replay(self.fit.log, self.queue, result, **options)
+        return check_by_replay(log, self.queue, result, **options)
 
 
 def first_fit(model: ModelFlags) -> "Fit":

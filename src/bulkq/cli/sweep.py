@@ -119,8 +119,7 @@ def _base(model: ModelFlags, points: Any, metrics: Any, search: SearchFlags) -> 
     for note in subject.notes:
         complain("note", note)
     # The log stands for the arrivals only while the points leave their shape alone.
-    own = subject.fit and subject.queue.arrivals == subject.fit.arrivals and not settings & {"arrivals.batch"}
-    return points, subject.queue, subject.fit.log if subject.fit and own else None
+    return points, subject.queue, None if "arrivals.batch" in settings else subject.log
 
 
 def _axes(texts: list[str]) -> dict[str, list[Any]]:

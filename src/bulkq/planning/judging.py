@@ -97,6 +97,12 @@ class Answers:
         self._stock = self._stock or Stock(self.result(metric))
         return float(getattr(self._stock, metric.name)(level))
 
+    def by_replay(self) -> "Answers | None":
+        """The same queue fed by the judge's log, if it has one that is not already doing the judging."""
+        if self.judge.log is None or self.judge.method == "replay":
+            return None
+        return Answers(self.queue, replace(self.judge, method="replay"))
+
     def error(self, metric: Metric) -> float:
         """The error of the metric's own distribution, if it has one."""
         return 0.0 if metric.statistic is None else float(self._field(metric).error)

@@ -5,7 +5,7 @@ import json
 import os
 import warnings
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from bulkq import limits, progress
@@ -20,11 +20,10 @@ from bulkq.planning.metrics import Metric, parse_metrics, parse_targets
 from bulkq.planning.points import TARGET, Points, point_queue, read_points, shown
 from bulkq.planning.sizing import size, varied
 from bulkq.planning.workers import share_out
+from bulkq.results.tabular import Row
 
 if TYPE_CHECKING:
     import polars as pl
-
-Row = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ class _Task:
                 found.queue,
             )
         answers, reasons = Answers(queue, judge), []
-        second = Answers(queue, replace(judge, method="replay")) if judge.log and judge.method != "replay" else None
+        second = answers.by_replay()
         for metric in self.metrics:
             try:
                 if second and metric.question == "steady" and second.judge.takes(metric):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from bulkq import progress
@@ -85,8 +85,7 @@ class Trials:
         for target in self.targets:
             figures[target.metric.text] = answers.figure(target.metric, stock)
             margins[target.text] = target.margin(answers.cautious(target.metric, target.upper, stock))
-        if self.judge.log is not None and self.judge.method != "replay":
-            second = Answers(answers.queue, replace(answers.judge, method="replay"))
+        if second := answers.by_replay():
             for target in self.targets:
                 if second.judge.takes(target.metric):
                     replayed[target.metric.text] = second.figure(target.metric)

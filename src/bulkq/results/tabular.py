@@ -11,15 +11,15 @@ if TYPE_CHECKING:
     import polars as pl
 
 Row = dict[str, Any]
-PERCENTILES = (50, 90, 95, 99)
+_PERCENTILES = (50, 90, 95, 99)
 _MOST_ROWS = 24
 
 
-def statistics(value: Any, percentiles: Sequence[float] = PERCENTILES) -> Row:
+def statistics(value: Any) -> Row:
     """Those of a distribution. A plain number counts as its own mean."""
     if not hasattr(value, "ppf"):
         return {"mean": float(value)}
-    levels = {f"p{level:.12g}": float(value.ppf(level / 100)) for level in percentiles}
+    levels = {f"p{level:.12g}": float(value.ppf(level / 100)) for level in _PERCENTILES}
     return {"mean": float(value.mean()), "std": float(value.std()), **levels, "error": float(value.error)}
 
 
