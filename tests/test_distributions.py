@@ -23,7 +23,7 @@ def law(request):
         return bq.steady(MM1).number
     if request.param == "geometric tail":
         return Counts(GEOMETRIC.pmf(np.arange(6)), 1e-14, decay=math.log(0.7), period=2)
-    return GrowingCounts(lambda n: GEOMETRIC.pmf(np.arange(n)), GEOMETRIC.moment, 1e-14)
+    return GrowingCounts(lambda n: (GEOMETRIC.pmf(np.arange(n)), 1e-15), GEOMETRIC.moment, 1e-13)
 
 
 @pytest.fixture(scope="module")

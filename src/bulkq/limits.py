@@ -24,11 +24,15 @@ def _checked(name: str, value: float | str) -> float:
     raise ModelError(f"{name} must be a positive number, not {value!r}")
 
 
+def raised() -> dict[str, float]:
+    """The ceilings that `allow` has set."""
+    return _raised.get() or {}
+
+
 def limit(name: str) -> float:
     """The ceiling in force: from `allow`, else the environment, else the default."""
-    raised = _raised.get()
-    if raised and name in raised:
-        return raised[name]
+    if name in (ceilings := raised()):
+        return ceilings[name]
     given = os.environ.get(variable := _VARIABLES[name])
     return DEFAULTS[name] if given is None else _checked(variable, given)
 
@@ -40,7 +44,7 @@ def allow(
     """Set the limits on states, bytes of memory and arithmetic operations inside a `with` block."""
     given = {"states": states, "memory": memory, "operations": operations}
     changes = {name: _checked(name, value) for name, value in given.items() if value is not None}
-    token = _raised.set({**(_raised.get() or {}), **changes})
+    token = _raised.set(raised() | changes)
     try:
         yield
     finally:

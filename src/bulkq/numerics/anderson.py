@@ -1,5 +1,6 @@
 """Anderson's acceleration of a fixed-point iteration."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -25,12 +26,12 @@ class Mixer:
         return np.asarray(point + move - weights @ (images / lengths))
 
 
-def fixed_point(function: Callable[[Floats], Floats], point: Floats, tol: float) -> bool:
-    """Call `function` until it moves its argument by at most `tol` in all. Says whether that happened."""
+def fixed_point(function: Callable[[Floats], Floats], point: Floats, tol: float) -> float:
+    """Call `function` until it moves its argument by at most `tol` in all, if it will. Gives the last move."""
     mixer = Mixer(8)
     for _ in range(_MOST_STEPS):
         move = function(point) - point
-        if np.abs(move).sum() <= tol:
-            return True
+        if (size := float(np.abs(move).sum())) <= tol:
+            break
         point = mixer.next(point, move)
-    return False
+    return math.inf if math.isnan(size) else size

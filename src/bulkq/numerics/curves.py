@@ -11,6 +11,7 @@ from numpy.polynomial import legendre
 from bulkq.limits import require
 from bulkq.numerics.arrays import Floats, Ints
 from bulkq.numerics.jit import kernel
+from bulkq.numerics.ledger import charge
 
 ORDER = 10
 _ROOTS, _WEIGHTS = legendre.leggauss(ORDER)
@@ -144,6 +145,7 @@ class Curve:
         """Flat from the first break after which it stays within `tol` of its last value."""
         moves = np.abs(self.coefs[:, 1:]).sum(axis=(1, 2)) + np.abs(self.coefs[:, 0] - self.last).sum(axis=1)
         count = int(np.flatnonzero(moves > tol).max(initial=-1)) + 1
+        charge(moves[count:].max(initial=0))
         return Curve.joined(self.breaks[: count + 1], self.coefs[:count], self.last)
 
     def moment(self, order: int) -> Floats:
@@ -243,16 +245,17 @@ def fit(
     tol: float,
     hints: Floats | None = None,
     *,
-    weigh: Callable[[Floats], Floats] = np.ones_like,
+    weigh: Callable[[Floats], Floats] | None = None,
 ) -> Curve:
     """A curve within `tol` of a function, summed over its parts, from the first break to the last.
 
-    `hints` are times where it may kink or jump. `weigh` gives the factor on the error of panels of each width.
+    `hints` are times where it may kink or jump. `weigh` gives the factor on the error of panels of each width, for
+    a curve whose integral matters. The error that is left goes to the ledger.
     """
     hints = np.zeros(0) if hints is None else merged(hints[(hints > breaks[0]) & (hints < breaks[-1])])
     breaks = merged(breaks, hints if len(hints) <= FEW else [])
     last = function(breaks[-1:])[0]
-    lows, highs, held = breaks[:-1], breaks[1:], 0
+    lows, highs, held, left = breaks[:-1], breaks[1:], 0, [np.zeros(1)]
     starts, series = [breaks[-1:]], [np.zeros((0, ORDER, len(last)))]
     while len(lows):
         require("this distribution", _REMEDY, memory=8 * ORDER * len(last) * (2 * held + 5 * len(lows)))
@@ -264,13 +267,16 @@ def fit(
         # The insets move the ends by this much.
         errors -= 4 * inset / widths * np.abs(coefs[:, 1:]).sum(axis=(1, 2))
         narrow = widths <= np.maximum(1e4 * SNAP * np.abs(highs), 1e-40 * breaks[-1])
-        good = (errors * weigh(widths) <= tol) | narrow
+        errors *= weigh(widths) if weigh else 1.0
+        good = (errors <= tol) | narrow
+        left.append(np.maximum(errors[good & ~narrow], 0.0))
         starts.append(lows[good])
         series.append(coefs[good])
         held += int(good.sum())
         lows, highs = lows[~good], highs[~good]
         middles = _splits(lows, highs, hints)
         lows, highs = np.concatenate((lows, middles)), np.concatenate((middles, highs))
+    charge(np.concatenate(left).sum() if weigh else np.concatenate(left).max())
     order = np.argsort(np.concatenate(starts[1:])) if len(starts) > 1 else np.zeros(0, np.int64)
     return Curve.joined(np.sort(np.concatenate(starts)), np.concatenate(series)[order], last)
 

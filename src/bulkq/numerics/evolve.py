@@ -93,7 +93,7 @@ class Evolution:
         cheap = not last or (ticks < 1e4 and self.most_cost(mass, last) < _CHEAP)
         if not cheap:
             self.foresee(mass, last, age)
-        now, done, error, kind, count = 0.0, 0, 0.0, "bound", 0
+        now, done, error, count = 0.0, 0, 0.0, 0
         plan, stop = Plan("step", last, 0.0), last if cheap else 0.0
         while done < len(times):
             count += 1
@@ -124,9 +124,9 @@ class Evolution:
             if block is None or not len(block.values):
                 continue
             reached = min(wanted, len(block.values))
-            error, kind = (error + block.error, "estimate" if block.error_kind == "estimate" else kind)
+            error += block.error
             if reached:
-                yield Block(block.base, block.values[:reached], error, kind)
+                yield Block(block.base, block.values[:reached], error)
             finished = len(block.values) == len(gaps) > wanted
             now = float(now + gaps[-1] if finished else times[done + reached - 1])
             now = stop if abs(now - stop) <= 4 * EPS * stop else now
@@ -200,7 +200,7 @@ class Evolution:
         if self.chain.closed:
             total = float(law.values[: self.chain.carriers].sum())
             law = Mass(law.base, law.values / total)
-        return Block(law.base, law.values[None], error, "estimate")
+        return Block(law.base, law.values[None], error)
 
     def _step(self, mass: Mass, times: Floats, now: float, stop: float, cheap: bool) -> tuple[int, Floats, Block]:
         speed, stepper = self._stepper.speed, self._stepper
@@ -233,4 +233,4 @@ def _usual_gap(times: Floats) -> float:
 
 
 def _repeated(mass: Mass, count: int, error: float) -> Iterator[Block]:
-    yield Block(mass.base, np.broadcast_to(mass.values, (count, *mass.values.shape)), error, "estimate")
+    yield Block(mass.base, np.broadcast_to(mass.values, (count, *mass.values.shape)), error)

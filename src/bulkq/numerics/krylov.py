@@ -63,7 +63,7 @@ def leap(chain: Chain, mass: Mass, gaps: Floats, base: int, end: int, budget: fl
                 totals = values[:, : chain.carriers].sum(axis=(1, 2), keepdims=True)
                 error = max(error, float(np.abs(totals - 1).max()))
                 values /= totals
-            return Block(base, values, error, "estimate") if error <= 2 * budget else None
+            return Block(base, values, error) if error <= 2 * budget else None
         hopeless = size >= 50 and min(best, error) > budget ** ((size - 40) / (MOST_VECTORS - 30))
         if exhausted or hopeless or (best < 1e3 * budget and error > 10 * best):
             break

@@ -12,6 +12,7 @@ from bulkq.limits import require
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.convolution import by_fft
 from bulkq.numerics.curves import Curve, doubling, fit, merged
+from bulkq.numerics.ledger import charge
 
 _STENCIL = 6
 _MOST_CELLS = 2**20
@@ -68,7 +69,7 @@ def refined(values: Callable[[float, int], Floats], end: float, tol: float) -> C
 
     Each round halves the step, but only up to the last time at which Richardson's extrapolation still moved.
     """
-    step, cells, pieces = end / 128, 128, []
+    step, cells, pieces, left = end / 128, 128, [], 0.0
     coarse = values(step, cells)
     earlier = (4 * coarse[::2] - values(2 * step, cells // 2)) / 3
     while True:
@@ -82,9 +83,11 @@ def refined(values: Callable[[float, int], Floats], end: float, tol: float) -> C
         kept = min(max(int(doubtful[-1]) + _STENCIL, 16), cells) if len(doubtful) else 0
         if kept < cells:
             pieces.append((kept * step, step, better))
+            left = max(left, float(moved[kept:].max()))
         if not kept:
             break
         step, cells, coarse, earlier = step / 2, 2 * kept, fine, better
+    charge(left)
     starts = np.array([start for start, _, _ in reversed(pieces)])
 
     def limit(times: Floats) -> Floats:

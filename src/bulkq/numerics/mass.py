@@ -80,7 +80,6 @@ class Block:
     base: int
     values: Floats
     error: float
-    error_kind: str = "bound"
 
     def mass(self, index: int) -> Mass:
         return Mass(self.base, self.values[index])

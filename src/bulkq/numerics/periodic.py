@@ -24,16 +24,15 @@ _FINEST = 2.0  # In the square root of the ticks of its clock, no law has a feat
 class Traveller:
     """A law on its way through stretches of time, with the error that it has gathered."""
 
-    def __init__(self, mass: Mass, error: float = 0.0, kind: str = "bound") -> None:
-        self.mass, self.error, self.kind = mass, error, kind
+    def __init__(self, mass: Mass, error: float = 0.0) -> None:
+        self.mass, self.error = mass, error
 
     def cross(self, evolution: Evolution, length: float, times: Floats) -> Iterator[Block]:
         """Go on for this long, and give the law at each of these ascending times from now."""
         wanted = len(times)
         for block in evolution.run(self.mass, np.append(times, length)):
-            self.kind = "estimate" if block.error_kind == "estimate" else self.kind
             if shown := min(wanted, len(block.values)):
-                yield replace(block, values=block.values[:shown], error=self.error + block.error, error_kind=self.kind)
+                yield replace(block, values=block.values[:shown], error=self.error + block.error)
             wanted -= shown
         spare = evolution.budget / 1024
         self.mass, self.error = block.mass(-1).trimmed(spare), self.error + block.error + spare
@@ -70,7 +69,7 @@ def cycle_start(
         size, noise = float(np.abs(move).sum()), gain * min(after.error, budget / (2 * gain) + 4 * EPS)
         stalled, best = (0, size) if size < 0.9 * best else (stalled + 1, best)
         if size <= budget / 16 or (stalled > 3 and size <= noise):
-            return Traveller(after.mass, 2 * size + max(noise, after.error), "estimate")
+            return Traveller(after.mass, 2 * size + max(noise, after.error))
         values = np.maximum(mixer.next(before, move), 0.0).reshape(end, -1).T
         mass = Mass(0, values / values.sum()).trimmed(budget / (1e3 * gain))
         progress.report("finding the long-run cycle", min(math.log(min(best, 1.0)) / math.log(budget / 16), 1.0))
@@ -101,7 +100,7 @@ def _long_average(traveller: Traveller, evolution: Evolution, length: float) -> 
     error = float(doubt + ahead.error * (1 + forecast.memory(mean.shape[1]) / length))
     if not error <= 3 * evolution.budget:
         return None
-    earlier, traveller.mass, traveller.kind = traveller.error, ahead.mass, "estimate"
+    earlier, traveller.mass = traveller.error, ahead.mass
     traveller.error += ahead.error
     return Mass(0, np.maximum(mean, 0.0)), earlier + error
 
@@ -114,14 +113,14 @@ def time_average(traveller: Traveller, evolution: Evolution, length: float) -> t
     if average := _long_average(traveller, evolution, length):
         return average
     root = math.sqrt(length * evolution.chain.speed)
-    start, ratio = (traveller.mass, traveller.error, traveller.kind), 2.0
+    start, ratio = (traveller.mass, traveller.error), 2.0
     while True:
         marks = [0.0]
         while marks[-1] < root or len(marks) == 1:
             marks.append(max(marks[-1] * ratio, marks[-1] + _FINEST))
         edges = length * (np.array(marks) / marks[-1]) ** 2
         times = np.minimum(np.maximum.accumulate((edges[:-1, None] + np.outer(np.diff(edges), NODES)).ravel()), length)
-        traveller.mass, traveller.error, traveller.kind = start
+        traveller.mass, traveller.error = start
         total, rough = Mass(0, np.zeros((evolution.chain.phases, 0))), 0.0
         panels = _panels(traveller.cross(evolution, length, times))
         for share, (base, values) in zip(np.diff(edges) / length, panels, strict=True):

@@ -10,6 +10,7 @@ from bulkq.limits import require
 from bulkq.numerics.arrays import Floats, Ints
 from bulkq.numerics.curves import FEW, NODES, ORDER, SNAP, WEIGHTS, Curve, analyse
 from bulkq.numerics.jit import kernel
+from bulkq.numerics.ledger import charge
 from bulkq.numerics.rising import REMEDY, Ticks
 
 _STRIDE = 8.0  # Ticks in one step, at most. Gauss's rule is then good to 1e-12.
@@ -143,6 +144,7 @@ class Response:
             max(min(int(3e5 / self.state.size), 256), 1),
             len(hints) <= max(FEW, min(2e4 / self._cost, 10) * 100),
         )
+        left = 0.0
         while (now := breaks[-1]) < end:
             edges = np.array(_proposal(now, hints, width, min(many, most), every))
             widths = np.diff(edges)
@@ -156,7 +158,7 @@ class Response:
             failed = (errors > tol) & (widths > np.maximum(1e4 * SNAP * np.abs(edges[1:]), 1e-30 * (end - start)))
             good = int(failed.argmax()) if failed.any() else len(widths)
             if good:
-                self.state = kicked[good - 1]
+                self.state, left = kicked[good - 1], errors[:good].max(initial=left, where=errors[:good] <= tol)
                 breaks.extend(edges[1 : good + 1].tolist())
                 series.append(coefs[:good])
                 require("this distribution", REMEDY, memory=3 * len(breaks) * coefs[0].nbytes)
@@ -165,6 +167,7 @@ class Response:
                 width, many = widths[good] / 2, max(good, 1)
             else:
                 width, many = max(width, widths.max() * min((tol / max(errors.max(), 1e-6 * tol)) ** 0.08, 3)), 2 * many
+        charge(left)
         return Curve.joined(np.array(breaks), np.concatenate(series), view(self.state[None])[0])
 
     def marks(self, count: int, view: Callable[[Floats], Floats]) -> Floats:

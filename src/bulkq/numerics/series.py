@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bulkq.numerics.arrays import Floats
+from bulkq.numerics.arrays import Floats, Ints
 
 
 def times(first: Floats, second: Floats) -> Floats:
@@ -28,4 +28,30 @@ def compose(outer: Floats, inner: Floats) -> Floats:
     for coefficient in outer[::-1]:
         out = times(out, inner)
         out[0] += coefficient
+    return out
+
+
+def operator(matrices: Floats) -> Floats:
+    """A series of matrices as one block matrix, so that products of series are products of matrices."""
+    terms, size = matrices.shape[:2]
+    blocks = np.zeros((terms, size, terms, size))
+    for row in range(terms):
+        blocks[row, :, row:] = matrices[: terms - row].transpose(1, 0, 2)
+    return blocks.reshape(terms * size, -1)
+
+
+def over_singular(top: Floats, bottom: Floats, classes: Ints | None = None) -> Floats:
+    """The series of rows x with x `bottom` = `top`, one term shorter, where `bottom[0]` is a multiple of a generator.
+
+    Summed over a closed class of that generator, both sides start with 0. So that sum, divided by the variable,
+    stands in for one equation of the class. By default all states are of one class.
+    """
+    classes = np.zeros(top.shape[1], np.int64) if classes is None else classes
+    left, right = bottom[:-1].copy(), top[:-1].copy()
+    for label, first in zip(*np.unique(classes, return_index=True), strict=True):
+        left[:, :, first] = bottom[1:, :, classes == label].sum(axis=2)
+        right[:, first] = top[1:, classes == label].sum(axis=1)
+    inverse, out = np.linalg.inv(left[0]), np.zeros(right.shape)
+    for n in range(len(out)):
+        out[n] = (right[n] - sum(out[k] @ left[n - k] for k in range(n))) @ inverse
     return out

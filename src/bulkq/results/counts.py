@@ -1,17 +1,19 @@
 """Distributions of counts."""
 
 import math
-import threading
 from bisect import bisect_right
 from collections.abc import Callable
-from functools import cached_property
-from itertools import accumulate
+from functools import cached_property, partial
+from itertools import accumulate, count
 from typing import Any
 
 import numpy as np
 
 from bulkq.numerics.arrays import Floats, Ints, tail_sums
 from bulkq.results.distribution import Distribution, Stack, as_points, shaped
+from bulkq.results.stages import Stage, Stages
+
+_STRIDE = 4  # Stages between two looks at whether anything is left, on the way to a far count.
 
 
 class Counts(Distribution):
@@ -27,7 +29,6 @@ class Counts(Distribution):
         self,
         head: Floats,
         error: float,
-        error_kind: str = "bound",
         *,
         start: int = 0,
         decay: float | None = None,
@@ -36,7 +37,7 @@ class Counts(Distribution):
         bounded: bool = False,
     ) -> None:
         self.head, self.start, self.decay, self.period = (np.maximum(head, 0.0), int(start), decay, period)
-        self.error, self.error_kind, self.bounded = float(error), error_kind, bounded
+        self.error, self.bounded = float(error), bounded
         self.beyond = beyond if decay is None else self.head[-period:].sum() / math.expm1(-decay * period)
 
     def pmf(self, k: Any) -> Any:
@@ -109,7 +110,7 @@ class Counts(Distribution):
                 total += math.comb(order, power) * float(self.period) ** power * sums[power] * last
         return total
 
-    def var(self) -> Any:
+    def _variance(self) -> float:
         return self._moment(2, self.mean())
 
     def reach(self, tail: float) -> int:
@@ -120,40 +121,45 @@ class Counts(Distribution):
 class GrowingCounts(Distribution):
     """A law with a long tail, whose probabilities are computed as far out as they are asked for.
 
-    `extend(n)` gives at least the first n probabilities, and `moments(k)` the k-th moment by another route.
+    `extend(n)` gives at least the first n probabilities and their error, for n = `first`, twice that, and so on.
+    `moments(k)` gives the k-th moment by another route.
     """
 
-    discrete = True
+    discrete = lazy = True
 
     def __init__(
         self,
-        extend: Callable[[int], Floats],
+        extend: Callable[[int], tuple[Floats, float]],
         moments: Callable[[int], float],
-        error: float,
-        error_kind: str = "estimate",
+        tol: float,
         *,
+        first: int = 64,
         mass: float = 1.0,
     ) -> None:
-        self._extend, self._moments = extend, moments
-        self.error, self.error_kind, self.mass = float(error), error_kind, mass
-        self._known = Counts(np.zeros(0), error, beyond=1.0)
-        self._lock = threading.Lock()
+        self._extend, self._moments, self._first, self.mass = extend, moments, first, mass
+        self._stages = Stages(lambda index, _: self._stage(index), tol)
 
-    def _spent(self) -> bool:
-        """Whether all that lies beyond the known part is within the error."""
-        return bool(self._known.beyond - (1 - self.mass) <= self.error / 2)
+    @property
+    def error(self) -> float:  # type: ignore[override]
+        return self._stages.error
+
+    def _stage(self, index: int) -> Stage[Counts]:
+        head, error = self._extend(self._first << index)
+        head = np.maximum(head, 0.0)
+        return Stage(Counts(head, error, beyond=max(1 - math.fsum(head), 1 - self.mass)), error)
+
+    def _spent(self, law: Counts) -> bool:
+        """Whether all that lies beyond this head is within the error."""
+        return bool(law.beyond - (1 - self.mass) <= self.error / 2)
 
     def _covering(self, points: Floats) -> Counts:
-        last = points[np.isfinite(points)].max(initial=0)
-        while len(self._known.head) <= last and not (self._spent() and last > 4 * len(self._known.head) + 1e4):
-            self._grow(min(last + 1, 16 * len(self._known.head) + 1024))
-        return self._known
-
-    def _grow(self, count: float) -> None:
-        head = np.maximum(self._extend(int(max(count, 2 * len(self._known.head), 64))), 0.0)
-        known = Counts(head, self.error, beyond=max(1 - math.fsum(head), 1 - self.mass))
-        with self._lock:  # Another thread may have gone farther meanwhile.
-            self._known = max(known, self._known, key=lambda law: len(law.head))
+        last = int(points[np.isfinite(points)].max(initial=0))
+        needed, index = (last // self._first).bit_length(), 0
+        while True:
+            law, _, final = self._stages[index]
+            if final or len(law.head) > last or (self._spent(law) and last > 4 * len(law.head) + 1e4):
+                return law
+            index = min(index + _STRIDE, needed)
 
     def pmf(self, k: Any) -> Any:
         """The chance of exactly `k`."""
@@ -170,14 +176,20 @@ class GrowingCounts(Distribution):
 
     def _isf(self, levels: Floats) -> Floats:
         reached = levels > 1 - self.mass
-        while not len(self._known.head) or (
-            self._known.beyond > levels[reached].min(initial=1.0) and not self._spent()
-        ):
-            self._grow(0)
-        return np.where(reached, self._known._isf(levels), math.inf)
+        for index in count():
+            law, _, final = self._stages[index]
+            if final or law.beyond <= levels[reached].min(initial=1.0) or self._spent(law):
+                break
+        return np.where(reached, law._isf(levels), math.inf)
 
     def _moment(self, order: int) -> float:
         return self._moments(order)
+
+
+def _row(parts: list[tuple[int, Floats, float]], ends: list[int], order: Any, index: int) -> Counts:
+    index = index if order is None else order[index]
+    start, rows, error = parts[place := bisect_right(ends, index)]
+    return Counts(rows[index - ends[place]], error, start=start)
 
 
 class CountRows(Stack):
@@ -186,32 +198,20 @@ class CountRows(Stack):
     With an `order`, the laws are those at these places among the rows.
     """
 
+    lazy = False
+
     def __init__(
-        self,
-        parts: list[tuple[int, Floats, float]],
-        error_kind: str,
-        axis: Floats,
-        label: str = "time",
-        order: Any = None,
+        self, parts: list[tuple[int, Floats, float]], axis: Floats, label: str = "time", order: Any = None
     ) -> None:
         ends = list(accumulate([len(rows) for _, rows, _ in parts]))
-
-        def law(index: int) -> Counts:  # As a method it would tie a cycle, and keep the rows until a collection.
-            index = index if order is None else order[index]
-            start, rows, error = parts[place := bisect_right(ends, index)]
-            return Counts(rows[index - ends[place]], error, error_kind, start=start)
-
-        super().__init__(law, axis, label)
-        self._parts, self._ends, self._kind, self._order = parts, ends, error_kind, order
+        # A method would tie a cycle, and keep the rows until a collection.
+        super().__init__(partial(_row, parts, ends, order), axis, label)
+        self._parts, self._ends, self._order = parts, ends, order
         self._error = float(max([error for _, _, error in parts]))
 
     @property
-    def error(self) -> float:
+    def error(self) -> float:  # type: ignore[override]
         return self._error
-
-    @property
-    def error_kind(self) -> str:
-        return self._kind
 
     @property
     def discrete(self) -> bool:
@@ -219,7 +219,7 @@ class CountRows(Stack):
 
     def take(self, order: Ints) -> "CountRows":
         places = order if self._order is None else self._order[order]
-        return CountRows(self._parts, self._kind, self.axis[order], self.label, places)
+        return CountRows(self._parts, self.axis[order], self.label, places)
 
     def _ordered(self, values: Floats) -> Floats:
         return values if self._order is None else values[self._order]
@@ -244,5 +244,7 @@ class CountRows(Stack):
         return self._ordered(values).reshape(len(self), *points.shape)
 
     def mean(self) -> Floats:
+        if self.vet:
+            return super().mean()
         means = [rows @ np.arange(float(rows.shape[1])) + start for start, rows, _ in self._parts]
         return self._ordered(np.concatenate(means))

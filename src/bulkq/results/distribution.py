@@ -1,14 +1,17 @@
 """What all distributions share, and the distribution that has a first axis of times."""
 
 import math
+import operator
 from collections.abc import Callable, Iterator
-from typing import Any
+from functools import partial
+from typing import Any, SupportsIndex
 
 import numpy as np
 
 from bulkq.errors import ModelError
 from bulkq.model.checks import whole
 from bulkq.numerics.arrays import Floats, Ints
+from bulkq.results.recipe import Recipe
 from bulkq.results.tabular import Row, Tabular, places, statistics
 
 
@@ -35,16 +38,49 @@ def as_levels(values: Any) -> Floats:
     return levels
 
 
-class Distribution(Tabular):
+def kind_of(error: float) -> str:
+    """Every error but 0 rests in part on a model of rounding or on refinement, so only 0 is a "bound"."""
+    return "estimate" if error else "bound"
+
+
+class Answer(Tabular):
+    """A distribution, or a stack of them, with the `method` that made it and the `error` of its probabilities.
+
+    `vet(order)` looks at a moment that rests on more of a heavy tail than the method followed. It gives that moment
+    by another route, raises, or gives None if the method's own will do. What is `lazy` holds unfinished work.
+    """
+
+    error: float
+    method: str = ""
+    lazy: bool = False
+    vet: Callable[[int], float | None] | None = None
+    _recipe: Recipe | None = None
+
+    @property
+    def error_kind(self) -> str:
+        return kind_of(self.error)
+
+    @property
+    def remade(self) -> bool:
+        """Whether it is pickled as its question, and so is solved again in the process that loads it."""
+        return self._recipe is not None
+
+    def sign(self, method: str, recipe: Callable[[], Recipe] | None) -> None:
+        """Record the method, and if need be the way to make it again."""
+        self.method = method
+        self._recipe = recipe() if recipe and (self.lazy or self.vet) else None
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        return super().__reduce_ex__(protocol) if self._recipe is None else (operator.call, (self._recipe,))
+
+
+class Distribution(Answer):
     """A law on the non-negative numbers, with SciPy's method names.
 
     `error` is the largest absolute error of any of its probabilities, and `error_kind` says whether that is a
     "bound" or an "estimate". `mass` is the chance of a finite value: below 1 for what may never happen.
     """
 
-    error: float
-    error_kind: str
-    method: str  # Only on a distribution that is a whole answer.
     mass: float = 1.0
     discrete: bool = False
 
@@ -89,14 +125,21 @@ class Distribution(Tabular):
         """The mean of the value to this power; `inf` if there is none."""
         if whole(order, "the order of a moment") == 0:
             return 1.0
-        return math.inf if self.mass < 1 else float(self._moment(int(order)))
+        if self.mass < 1:
+            return math.inf
+        vetted = self.vet(int(order)) if self.vet else None
+        return float(self._moment(int(order))) if vetted is None else vetted
 
     def mean(self) -> Any:
         return self.moment(1)
 
-    def var(self) -> Any:
+    def _variance(self) -> float:
+        """A subclass may have a way with less cancellation."""
         second = self.moment(2)
-        return second if second == math.inf else max(second - self.mean() ** 2, 0.0)
+        return float(second if second == math.inf else max(second - self.mean() ** 2, 0.0))
+
+    def var(self) -> Any:
+        return Distribution._variance(self) if self.vet and self.vet(2) is not None else self._variance()
 
     def std(self) -> Any:
         return self.var() ** 0.5
@@ -127,8 +170,10 @@ class Distribution(Tabular):
         return f"<distribution of a {kind}: mean {self.mean():.6g}, error {self.error:.1e} ({self.error_kind})>"
 
 
-class Stack(Tabular):
+class Stack(Answer):
     """One distribution for each of several times. Time is the first axis of every answer."""
+
+    lazy = True
 
     def __init__(self, member: Callable[[int], Distribution], axis: Floats, label: str = "time") -> None:
         self._member, self.axis, self.label = member, axis, label
@@ -140,7 +185,11 @@ class Stack(Tabular):
     def __getitem__(self, index: int) -> Distribution:
         index = range(len(self))[index]
         if index not in self._members:
-            self._members.setdefault(index, self._member(index))
+            member = self._member(index)
+            member.vet = member.vet or self.vet
+            recipe = self._recipe and partial(Recipe, operator.getitem, self._recipe, index)
+            member.sign(self.method or member.method, recipe)
+            self._members.setdefault(index, member)
         return self._members[index]
 
     def __iter__(self) -> Iterator[Distribution]:
@@ -154,12 +203,8 @@ class Stack(Tabular):
         return np.array([getattr(member, name)(*arguments) for member in self])
 
     @property
-    def error(self) -> float:
+    def error(self) -> float:  # type: ignore[override]
         return max(member.error for member in self)
-
-    @property
-    def error_kind(self) -> str:
-        return "bound" if all(member.error_kind == "bound" for member in self) else "estimate"
 
     @property
     def discrete(self) -> bool:

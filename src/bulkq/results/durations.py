@@ -55,9 +55,13 @@ class Duration(Distribution):
             found[open_] = self._search(levels[open_])
         return found
 
+    def _guess(self, levels: Floats) -> float:
+        """A time from which to seek these levels by doubling."""
+        return self.scale
+
     def _search(self, levels: Floats) -> Floats:
         """The least times at which the sf is down to these levels. Only brackets are used, so atoms do no harm."""
-        low, high = np.zeros(len(levels)), np.full(len(levels), self.scale)
+        low, high = np.zeros(len(levels)), np.full(len(levels), self._guess(levels))
         while (short := (self._guarded(high) > levels) & (high < 1e300)).any():
             low[short], high[short] = high[short], 2 * high[short]
         even, rows = np.linspace(0, 1, _FAN + 2)[1:-1], np.arange(len(levels))[:, None]

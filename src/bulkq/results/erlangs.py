@@ -16,7 +16,7 @@ class ErlangMixture(Duration):
     def __init__(self, stages: Counts, speed: float) -> None:
         assert stages.period == 1
         self.stages, self.speed = stages, speed
-        self.error, self.error_kind = stages.error, stages.error_kind
+        self.error = stages.error
         self.scale = (stages.start + len(stages.head)) / speed
         self._later = np.minimum(tail_sums(np.append(stages.head, stages.beyond))[1:], 1.0)
         if not stages.start and not self._later[0]:
@@ -60,14 +60,14 @@ class ErlangMixture(Duration):
             weights = np.convolve(weights, [factor, 1.0]) / self.speed
         return math.fsum(weights[power] * self.stages.moment(power) for power in range(1, order + 1))
 
-    def var(self) -> float:
+    def _variance(self) -> float:
         return float((self.stages.var() + self.stages.mean()) / self.speed / self.speed)
 
 
 class Never(Duration):
     """The time until something that cannot happen."""
 
-    mass, scale, error, error_kind = 0.0, 1.0, 0.0, "bound"
+    mass, scale, error = 0.0, 1.0, 0.0
 
     def _sf(self, points: Floats) -> Floats:
         return np.ones(len(points))

@@ -10,7 +10,7 @@ from bulkq.results.durations import Duration
 class Instant(Duration):
     """No time at all."""
 
-    error, error_kind, scale, longest = 0.0, "bound", 1.0, 0.0
+    error, scale, longest = 0.0, 1.0, 0.0
 
     def _moment(self, order: int) -> float:
         return 0.0
@@ -19,7 +19,7 @@ class Instant(Duration):
 class LawDuration(Duration):
     """A law of the model, as a result."""
 
-    error, error_kind = 1e-15, "estimate"
+    error = 1e-15
 
     def __init__(self, law: Law) -> None:
         self.law, self.scale, self.longest = law, law.mean, law.support[1]

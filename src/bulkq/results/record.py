@@ -1,23 +1,45 @@
 """The record that a question returns."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from contextlib import suppress
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
 from bulkq.errors import LimitError, UnsupportedError
+from bulkq.lazy import cached_property
 from bulkq.model.queue import Queue
-from bulkq.results.distribution import Distribution, Stack
+from bulkq.results.distribution import Answer, kind_of
+from bulkq.results.recipe import Recipe
 from bulkq.results.tabular import Row, Tabular, places, statistics
+
+COUNTS = ("number", "waiting", "served_batch", "at_service_start", "batches", "customers")
+
+
+def _member(whole: "Result", name: str, index: int) -> Any:
+    value = getattr(whole, name)[index]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _is_remade(value: object) -> bool:
+    return isinstance(value, Answer) and value.remade
+
+
+def _remade_field(recipe: Recipe, name: str) -> Any:
+    return getattr(recipe(), name)
 
 
 class Result(Tabular):
     """The answer to one question about a queue. Each of its `fields` is computed on first use.
 
-    `method` names the route taken. `error` is the largest absolute error of any probability of a count, and
-    `error_kind` says whether that is a "bound" or an "estimate". An answer for several `times` (or arrival
-    numbers `n`) has them as the first axis of each field, and `result[i]` is the answer at one.
+    `method` names the route taken; a distribution names its own, which may differ. `error` is the largest absolute
+    error of any probability of a count, and `error_kind` says whether that is a "bound" or an "estimate". An answer
+    for several `times` (or arrival numbers `n`) has them as the first axis of each field, and `result[i]` is the
+    answer at one.
     """
+
+    _whole: "Result | None" = None  # The answer for several times, if this is one of them.
 
     def __init__(
         self,
@@ -25,17 +47,31 @@ class Result(Tabular):
         queue: Queue,
         method: str,
         error: float,
-        error_kind: str,
         makers: Mapping[str, Callable[[], Any]],
         *,
         refusals: Mapping[str, str] | None = None,
+        recipe: Recipe | None = None,
         times: Any = None,
         n: Any = None,
     ) -> None:
+        """`error` is that of the work behind all the fields. With no `recipe`, the `makers` must pickle."""
         self.question, self.queue, self.method, self.times, self.n = (question, queue, method, times, n)
-        self.error, self.error_kind = float(error), error_kind
         self.fields = tuple(makers)
-        self._makers, self._refusals = makers, refusals or {}
+        self._error, self._makers, self._refusals, self._recipe = float(error), makers, refusals or {}, recipe
+
+    @cached_property
+    def error(self) -> float:
+        if self._whole is not None:
+            return self._whole.error
+        errors = [self._error]
+        for name in COUNTS:
+            with suppress(LimitError, UnsupportedError):
+                errors += [getattr(self, name).error] if name in self.fields else []
+        return float(max(errors))
+
+    @property
+    def error_kind(self) -> str:
+        return kind_of(self.error)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -44,10 +80,15 @@ class Result(Tabular):
             raise UnsupportedError(self._refusals[name])
         if name not in self._makers:
             raise AttributeError(f"a {self.question} result has no field {name!r}; it has {', '.join(self.fields)}")
-        value = self._makers[name]()
-        if isinstance(value, Distribution | Stack) and value.discrete and value.error > self.error:
-            self.error, self.error_kind = value.error, value.error_kind
-        return vars(self).setdefault(name, value)
+        return vars(self).setdefault(name, self._makers[name]())
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Finished fields travel as they are, the counts among them. The others are made again on first use."""
+        state: dict[str, Any] = {"error": self.error}
+        state |= {name: value for name, value in vars(self).copy().items() if not _is_remade(value)}
+        if self._recipe is not None:
+            state["_makers"] = {name: partial(_remade_field, self._recipe, name) for name in self.fields}
+        return state
 
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *self.fields})
@@ -61,25 +102,17 @@ class Result(Tabular):
     def __bool__(self) -> bool:
         return True
 
-    def __getitem__(self, index: int) -> "Result":
+    def __getitem__(self, index: int) -> Self:
         index = range(len(self))[index]
+        one = object.__new__(type(self))
+        vars(one).update({name: value for name, value in vars(self).copy().items() if name not in self.fields})
+        one._makers = {name: partial(_member, self, name, index) for name in self.fields}
+        one._whole, one._recipe = self, None
+        one.times = None if self.times is None else float(self.times[index])
+        one.n = None if self.n is None else int(self.n[index])
+        return one
 
-        def maker(name: str) -> Callable[[], Any]:
-            return lambda: value.item() if isinstance(value := getattr(self, name)[index], np.generic) else value
-
-        return Result(
-            self.question,
-            self.queue,
-            self.method,
-            self.error,
-            self.error_kind,
-            {name: maker(name) for name in self.fields},
-            refusals=self._refusals,
-            times=None if self.times is None else float(self.times[index]),
-            n=None if self.n is None else int(self.n[index]),
-        )
-
-    def __iter__(self) -> Iterator["Result"]:
+    def __iter__(self) -> Iterator[Self]:
         return (self[index] for index in range(len(self)))
 
     def _table_title(self) -> str:

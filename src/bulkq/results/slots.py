@@ -1,7 +1,6 @@
 """A duration in discrete time."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ class SlotDuration(Duration):
 
     def __init__(self, slots: Counts, slot: float) -> None:
         self._slots, self.scale = slots, slot
-        self.error, self.error_kind = slots.error, slots.error_kind
+        self.error = slots.error
         self.longest = slots.isf(0.0) * slot * (1 + 1e-12) if slots.bounded else math.inf
 
     def _sf(self, points: Floats) -> Floats:
@@ -33,5 +32,5 @@ class SlotDuration(Duration):
     def _moment(self, order: int) -> float:
         return self._slots._moment(order) * self.scale**order
 
-    def var(self) -> Any:
-        return self._slots.var() * self.scale**2
+    def _variance(self) -> float:
+        return float(self._slots.var() * self.scale**2)

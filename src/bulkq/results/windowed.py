@@ -2,46 +2,58 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from bulkq.numerics.arrays import Floats
 from bulkq.results.durations import Duration
+from bulkq.results.stages import Stages
 
 
-@dataclass(frozen=True)
-class Window:
+class Window(Protocol):
     """The sf and the density, which hold up to `span`."""
 
-    sf: Callable[[Floats], Floats]
-    density: Callable[[Floats], Floats]
-    span: float = math.inf
+    @property
+    def span(self) -> float: ...
+
+    def sf(self, times: Floats) -> Floats: ...
+
+    def density(self, times: Floats) -> Floats: ...
 
 
 class Windowed(Duration):
-    """`window(time)` gives a window that reaches that time, and `moments(order)` a moment by another route.
+    """Each time is read from the first of the `windows` to reach it. `moments(order)` is a moment by another route.
 
     With a `slot`, all values are multiples of it.
     """
 
+    lazy = True
+
     def __init__(
-        self,
-        window: Callable[[float], Window],
-        moments: Callable[[int], float],
-        scale: float,
-        error: float,
-        slot: float | None = None,
+        self, windows: Stages[Window], moments: Callable[[int], float], scale: float, slot: float | None = None
     ) -> None:
-        self._window, self._moments, self._slot = window, moments, slot
-        self.scale, self.error, self.error_kind = scale, error, "estimate"
+        self._windows, self._moments, self.scale, self._slot = windows, moments, scale, slot
+
+    @property
+    def error(self) -> float:  # type: ignore[override]
+        return self._windows.error
+
+    def _read(self, points: Floats, read: Callable[[Window, Floats], Floats]) -> Floats:
+        values, reached, index = np.zeros(len(points)), -math.inf, 0
+        while reached < points.max():
+            window = self._windows[index].value
+            if (inside := (points > reached) & (points <= window.span)).any():
+                values[inside] = read(window, points[inside])
+            reached, index = max(reached, window.span), index + 1
+        return values
 
     def _sf(self, points: Floats) -> Floats:
         points = np.floor(points / self._slot + 1e-9) * self._slot if self._slot else points
-        return self._window(float(points.max())).sf(points)
+        return self._read(points, lambda window, times: window.sf(times))
 
     def _density(self, points: Floats) -> Floats:
-        return 0 * points if self._slot else self._window(float(points.max())).density(points)
+        return 0 * points if self._slot else self._read(points, lambda window, times: window.density(times))
 
     def _moment(self, order: int) -> float:
         return self._moments(order)

@@ -72,7 +72,7 @@ def unseen(trials: float, confidence: float) -> float:
 class Estimate(float):
     """A simulated number. `error` is the longer arm of its 95% `interval`."""
 
-    error_kind = "estimate"
+    method, error_kind = "simulation", "estimate"
     _parts: tuple[Floats, Floats, float, float | None]
 
     @classmethod
@@ -101,7 +101,7 @@ class Estimate(float):
 class Estimates(np.ndarray):
     """One simulated number for each of several times. Anything computed from it is a plain array."""
 
-    error_kind = "estimate"
+    method, error_kind = "simulation", "estimate"
     _members: list[Estimate] | None = None
 
     @classmethod
@@ -114,6 +114,9 @@ class Estimates(np.ndarray):
         if self._members is not None and isinstance(index, int | np.integer):
             return self._members[index]
         return np.asarray(self)[index]
+
+    def __reduce__(self) -> Any:
+        return super().__reduce__() if self._members is None else (Estimates.of, (self._members,))
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return np.asarray(array)[()] if return_scalar else np.asarray(array)

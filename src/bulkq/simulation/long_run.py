@@ -76,18 +76,17 @@ class _Meter:
     def total(self, name: str) -> Floats:
         return np.array(self.totals[name])
 
-    def law(self, row: int) -> Observed:
-        cells, weights = (np.concatenate([batch[row][part] for batch in self.counts]) for part in (0, 1))
-        batches = np.repeat(np.arange(len(self.counts)), [len(batch[row][0]) for batch in self.counts])
-        trials = weights.sum() if row >= kernels.SERVED_BATCH else self.total("arrivals").sum() or math.inf
-        return ObservedCounts(Cells.of(*kernels.cell_range(cells), weights, batches, len(self.counts), trials))
+    def law(self, row: int) -> Callable[[], Observed]:
+        """A way to make the law of a count, which does not hold on to the engine."""
+        trials = None if row >= kernels.SERVED_BATCH else self.total("arrivals").sum() or math.inf
+        return partial(_count, [batch[row] for batch in self.counts], trials)
 
     def outcome(self, question: str, seed: int, warmup: int, warnings: list[str]) -> Outcome:
         engine, queue, total = self.engine, self.engine.queue, self.total
         offered, time, trials = total("offered"), total("time"), total("arrivals").sum()
         makers: dict[str, Callable[[], Any]] = {
-            "number": partial(self.law, kernels.NUMBER),
-            "waiting": partial(self.law, kernels.WAITING),
+            "number": self.law(kernels.NUMBER),
+            "waiting": self.law(kernels.WAITING),
             "utilization": partial(Estimate.of, total("busy_time") / queue.servers, time, 1.0),
             "throughput": partial(Estimate.of, total("served"), time * engine.unit),
             "loss": partial(
@@ -104,7 +103,7 @@ class _Meter:
                 refusals[name] = f"no customer was served in the run, so it has no {name}: check the rate and buffer"
         for row in (kernels.SERVED_BATCH, kernels.AT_START):
             if any(len(batch[row][0]) for batch in self.counts):
-                makers[_COUNTS[row]] = partial(self.law, row)
+                makers[_COUNTS[row]] = self.law(row)
             else:
                 refusals[_COUNTS[row]] = f"the run had too few services, so it has no {_COUNTS[row]}"
         return Outcome(
@@ -118,6 +117,13 @@ class _Meter:
         residuals = residuals_of(area, time)
         varies = np.abs(residuals).sum() > 1e-9 * area.sum() / time.sum()
         return bool(varies and correlation(residuals) > 3.2 / math.sqrt(max(len(time), 20)))
+
+
+def _count(seen: list[tuple[Ints, Floats]], trials: float | None) -> Observed:
+    """From the cells and weights of each batch. With no `trials`, the weights count them."""
+    cells, weights = (np.concatenate(column) for column in zip(*seen, strict=True))
+    batches = np.repeat(np.arange(len(seen)), [len(own) for own, _ in seen])
+    return ObservedCounts(Cells.of(*kernels.cell_range(cells), weights, batches, len(seen), trials or weights.sum()))
 
 
 def _duration(histogram: Histogram, unit: float, known: Floats) -> Observed:
@@ -173,7 +179,7 @@ def long_run(queue: Queue, customers: int, seed: int) -> Outcome:
 
 def _warnings(meter: _Meter, settled: bool) -> list[str]:
     queue, total, found = meter.engine.queue, meter.total, []
-    waiting = meter.law(kernels.WAITING)
+    waiting = meter.law(kernels.WAITING)()
     low, high = waiting.interval("mean")
     few = len(meter.counts) < 16 or total("arrivals").sum() < 10 * BATCHES
     vague = waiting.mean() > 1 and high - low > 0.4 * waiting.mean()

@@ -64,7 +64,7 @@ def tidied(times: Floats, known: Floats) -> Floats:
 class Observed(Distribution):
     """A simulated distribution. `error` is the longest arm of the 95% interval of any of its probabilities."""
 
-    error_kind = "estimate"
+    method, error_kind = "simulation", "estimate"
 
     def __init__(self, cells: Cells, *, discrete: bool) -> None:
         self._cells, self.discrete = cells, discrete
@@ -220,6 +220,8 @@ class ObservedCounts(Observed):
 
 class ObservedStack(Stack):
     """One simulated distribution for each of several times."""
+
+    method, error_kind = "simulation", "estimate"
 
     def interval(self, statistic: str, x: Any = None, *, confidence: float = 0.95) -> tuple[Floats, Floats]:
         """The confidence intervals of a statistic, as (lows, highs), with time as the first axis."""

@@ -14,6 +14,8 @@ class Outcome(Result):
     may make the intervals too narrow. `error` is the longest arm of the 95% interval of a count's probability.
     """
 
+    error_kind = "estimate"
+
     def __init__(
         self,
         question: str,
@@ -28,20 +30,6 @@ class Outcome(Result):
         refusals: Mapping[str, str] | None = None,
         times: Any = None,
     ) -> None:
-        super().__init__(question, queue, "simulation", 0.0, "estimate", makers, refusals=refusals, times=times)
+        super().__init__(question, queue, "simulation", 0.0, makers, refusals=refusals, times=times)
         self.seed, self.customers, self.warmup, self.replications = seed, customers, warmup, replications
         self.warnings = warnings
-        self.error = max(self.number.error, self.waiting.error)
-
-    def __getitem__(self, index: int) -> "Outcome":
-        one = super().__getitem__(index)
-        return Outcome(
-            self.question,
-            self.queue,
-            one._makers,
-            seed=self.seed,
-            customers=self.customers,
-            replications=self.replications,
-            warnings=self.warnings,
-            times=one.times,
-        )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from bulkq.simulation.engine import Engine, require_events
 from bulkq.simulation.intervals import BATCHES, Estimate, Estimates
 from bulkq.simulation.observed import Cells, Observed, ObservedCounts, ObservedStack, tidied
 from bulkq.simulation.outcome import Outcome
-from bulkq.simulation.sources import source_of
+from bulkq.simulation.sources import Source, source_of
 
 _WINDOW = 0.05  # Throughput is counted this many service times either side of a time.
 _REMEDY = "ask for fewer replications or times, or a shorter horizon"
@@ -28,7 +28,7 @@ class _Runs:
 
     def __init__(self, queue: Queue, times: Floats, initial: Mapping[int, float], count: int, seed: int) -> None:
         self.queue, self.times, self.initial, self.count = queue, times, initial, count
-        self.source, self.seeds = source_of(queue, long_run=False), np.random.SeedSequence(seed).spawn(2)
+        self.seeds = np.random.SeedSequence(seed).spawn(2)
         self.batch_count = min(count, BATCHES)
         self.batches = np.arange(count) * self.batch_count // count
         slot = self.source.slot
@@ -52,12 +52,19 @@ class _Runs:
         self.work = self.customers + max(initial) + (batches + len(self.grid)) * queue.rule.max
         self.seen = self._follow(self.grid, self.work, probing=False)
 
+    @cached_property
+    def source(self) -> Source:
+        return source_of(self.queue, long_run=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "source"}
+
     def _follow(self, grid: Floats, work: float, *, probing: bool) -> Floats:
         label, count = f"simulating {self.count:,} replications", self.count
         require(label, _REMEDY, memory=8.0 * count * (5 * len(grid) + 16))
         require_events(label, _REMEDY, self.queue, self.source, count * work, count * self.span)
         generator = np.random.default_rng(self.seeds[probing])
-        engine = self.engine = Engine(self.queue, self.source, generator, count * work)
+        engine = Engine(self.queue, self.source, generator, count * work)
         engine.run["peak"] = kernels.cell_of(max(self.initial))
         present = generator.choice(list(self.initial), count, p=list(self.initial.values()))
         plan = (
@@ -74,6 +81,7 @@ class _Runs:
                 engine.run, engine.states, engine.lines, engine.heaps, engine.riders, shared, plan, seen
             )
             progress.report(label, int(engine.run["replication"]) / count)
+        self.offered, self.known_times = int(engine.run["offered"]), engine.known_times()
         return seen
 
     @cached_property
@@ -121,7 +129,7 @@ class _Runs:
         weights = weights * (admitted > 0 if first else admitted)
         if not weights.any():
             raise UnsupportedError(f"no replication let anyone in at time {self.times[index]:g}, so it has no wait")
-        waits = tidied((firsts if first else picked) * self.unit, self.engine.known_times())
+        waits = tidied((firsts if first else picked) * self.unit, self.known_times)
         return Observed(self._cells(waits, weights), discrete=False)
 
 
@@ -139,21 +147,20 @@ def _stuck(queue: Queue) -> Any:
     return stuck
 
 
+def _each(estimate: Callable[[int], Estimate], times: Floats) -> Estimates:
+    return Estimates.of([estimate(index) for index in range(len(times))])
+
+
 def replicated(queue: Queue, times: Floats, initial: Mapping[int, float], count: int, seed: int) -> Outcome:
     require(f"simulating {count:,} replications", _REMEDY, memory=40.0 * count * (len(times) + 3))
     runs = _Runs(queue, times, initial, count, seed)
-
-    def each(estimate: Callable[[int], Estimate]) -> Callable[[], Any]:
-        return lambda: Estimates.of([estimate(index) for index in range(len(times))])
-
     makers: dict[str, Callable[[], Any]] = {
-        "number": lambda: ObservedStack(lambda index: runs.law(kernels.NUMBER, index), times),
-        "waiting": lambda: ObservedStack(lambda index: runs.law(kernels.WAITING, index), times),
-        "utilization": each(runs.utilization),
-        "throughput": each(runs.throughput),
-        "loss": each(runs.loss),
-        "wait": lambda: ObservedStack(lambda index: runs.wait(False, index), times),
-        "batch_wait": lambda: ObservedStack(lambda index: runs.wait(True, index), times),
+        "number": partial(ObservedStack, partial(runs.law, kernels.NUMBER), times),
+        "waiting": partial(ObservedStack, partial(runs.law, kernels.WAITING), times),
+        "utilization": partial(_each, runs.utilization, times),
+        "throughput": partial(_each, runs.throughput, times),
+        "loss": partial(_each, runs.loss, times),
+        "wait": partial(ObservedStack, partial(runs.wait, False), times),
+        "batch_wait": partial(ObservedStack, partial(runs.wait, True), times),
     }
-    offered = int(runs.engine.run["offered"])
-    return Outcome("transient", queue, makers, seed=seed, customers=offered, replications=count, times=times)
+    return Outcome("transient", queue, makers, seed=seed, customers=runs.offered, replications=count, times=times)

@@ -7,13 +7,11 @@ from bulkq.results.counts import Counts
 class WithMoments(Counts):
     """A law whose mean and variance are given."""
 
-    def __init__(
-        self, head: Floats, error: float, mean: float, variance: float, error_kind: str = "bound", *, bounded: bool
-    ) -> None:
-        super().__init__(head, error, error_kind, bounded=bounded)
-        self._mean, self._variance = mean, variance
+    def __init__(self, head: Floats, error: float, mean: float, variance: float, *, bounded: bool) -> None:
+        super().__init__(head, error, bounded=bounded)
+        self._mean, self._spread = mean, variance
 
     def _moment(self, order: int, centre: float = 0.0) -> float:
         if order == 1:
             return self._mean - centre
-        return self._variance + (self._mean - centre) ** 2 if order == 2 else super()._moment(order, centre)
+        return self._spread + (self._mean - centre) ** 2 if order == 2 else super()._moment(order, centre)

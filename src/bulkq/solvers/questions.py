@@ -24,9 +24,7 @@ def _along(question: str, queue: Queue, ask: Ask, method: str, name: str, points
         result = answer(question, queue, ask._replace(axis=points), method, axis={name: points})
     else:
         axis, order = np.unique(points, return_inverse=True)
-        result = answer(
-            question, queue, ask._replace(axis=axis), method, lambda value: value.take(order), axis={name: points}
-        )
+        result = answer(question, queue, ask._replace(axis=axis), method, order, {name: points})
     return result[0] if single else result
 
 
@@ -94,9 +92,7 @@ def first_passage(
 ) -> Distribution:
     """The distribution of the time until the number present first falls to, or rises to, `level` or beyond."""
     ask = _ask(queue, tol, initial)._replace(level=checks.whole(level, "level"))
-    result = answer("first_passage", queue, ask, method)
-    time: Distribution = result.time
-    time.method = result.method
+    time: Distribution = answer("first_passage", queue, ask, method).time
     return time
 
 

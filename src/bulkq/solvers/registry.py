@@ -4,20 +4,24 @@ import math
 import pkgutil
 import threading
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cache, partial
 from importlib import import_module
-from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bulkq.errors import BulkqError, LimitError, ModelError, UnsupportedError
+from bulkq.lazy import Once
+from bulkq.model.checks import FrozenDict
 from bulkq.model.queue import Queue
-from bulkq.numerics.arrays import Floats
-from bulkq.results.distribution import Distribution, Stack
-from bulkq.results.record import Result
+from bulkq.numerics.arrays import Floats, Ints
+from bulkq.results.distribution import Answer
+from bulkq.results.recipe import Recipe
+from bulkq.results.record import COUNTS, Result
+from bulkq.solvers import heavy_tails
 from bulkq.solvers import methods as _package
 
 Makers = dict[str, Callable[[], Any]]
@@ -40,7 +44,7 @@ class Ask(NamedTuple):
 
     tol: float | None = None
     axis: Floats = np.zeros(1)
-    initial: Mapping[int, float] = MappingProxyType({0: 1.0})
+    initial: Mapping[int, float] = FrozenDict({0: 1.0})
     tail: float | None = None
     elapsed: float = 0.0
     level: int = 0
@@ -74,11 +78,15 @@ def has_oldest_timer(queue: Queue) -> bool:
 
 @dataclass(frozen=True)
 class Solution:
-    """A way to make each field, and the error in the probabilities of counts."""
+    """A way to make each field, and the error in the probabilities of counts.
+
+    A method that takes its moments from a truncated law gives the `depth` of the cut: the chance of the batch sizes
+    and service times that it leaves out.
+    """
 
     makers: Mapping[str, Callable[[], Any]]
     error: float
-    error_kind: str
+    depth: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,9 +170,22 @@ class _Attempts:
 
     def value(self, name: str, method: Method) -> Any:
         value = self.solution(method).makers[name]()
-        if isinstance(value, Distribution | Stack) and value.discrete:
+        if name in COUNTS:
             self._check(method, value.error)
         return value
+
+    def vetted(self, name: str, method: Method, others: list[Method], order: int) -> float | None:
+        """A moment that the method's cut spoils, from another method; None if the cut does it no harm."""
+        needs = heavy_tails.needs(method.question, self.queue, name, order)
+        if heavy_tails.diverges(needs):
+            return math.inf
+        if heavy_tails.survives(needs, self.solution(method).depth):
+            return None
+        for other in others:
+            with self.lock, suppress(LimitError, UnsupportedError):
+                if not self.solution(other).depth:
+                    return float(self.value(name, other).moment(order))
+        raise heavy_tails.refusal(order)
 
 
 def _first(options: list[Method], attempt: Callable[[Method], Any]) -> Any:
@@ -179,28 +200,32 @@ def _first(options: list[Method], attempt: Callable[[Method], Any]) -> Any:
 
 
 def answer(
-    question: str,
-    queue: Queue,
-    ask: Ask,
-    method: str,
-    arrange: Callable[[Any], Any] = lambda value: value,
-    axis: Mapping[str, Any] | None = None,
+    question: str, queue: Queue, ask: Ask, method: str, order: Ints | None = None, axis: Mapping[str, Any] | None = None
 ) -> Result:
-    """Solve by the best method. A field that it lacks comes from the next one that has it."""
+    """Solve by the best method. A field that it lacks comes from the next one that has it.
+
+    `axis` names the points as they were asked for, and `order` gives their places among those of `ask`.
+    """
     able, attempts = candidates(question, queue, ask, method), _Attempts(queue, ask)
     lead, solution = _first(able, lambda option: (option, attempts.solution(option)))
     lacking = [(option, option.lacks(queue)) for option in able]
+    recipe = Recipe(answer, question, queue, ask, method, order, axis)
 
     def make(name: str) -> Any:
         options = [option for option, lacks in lacking if name in option.fields and name not in lacks]
         options.sort(key=lambda option: option.place(queue, name))
         with attempts.lock:
-            return arrange(_first(options, partial(attempts.value, name)))
+            maker, value = _first(options, lambda option: (option, attempts.value(name, option)))
+            value = value if order is None else value.take(order)
+            if isinstance(value, Answer):
+                if attempts.solution(maker).depth and heavy_tails.present(queue):
+                    value.vet = Once(partial(attempts.vetted, name, maker, options))
+                value.sign(maker.name, partial(Recipe, getattr, recipe, name))
+            return value
 
     offered = set().union(*[set(option.fields).difference(lacks) for option, lacks in lacking])
     makers, refusals = {name: partial(make, name) for name in FIELDS[question] if name in offered}, {}
     for name in set(FIELDS[question]) - offered:
         why = next((lacks[name] for _, lacks in lacking if name in lacks), f"method {lead.name!r} lacks it")
         refusals[name] = f"{name} has no numerical method here ({why}): use simulate()"
-    error, kind = solution.error, solution.error_kind
-    return Result(question, queue, lead.name, error, kind, makers, refusals=refusals, **(axis or {}))
+    return Result(question, queue, lead.name, solution.error, makers, refusals=refusals, recipe=recipe, **(axis or {}))

@@ -8,19 +8,22 @@ P(n customers) = [z^(n-1)] G'(z) A(G(z))^n / n.
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 
 from bulkq import progress
+from bulkq.lazy import Once
 from bulkq.limits import require
 from bulkq.model.arrivals import Bernoulli
 from bulkq.model.queue import Queue
-from bulkq.numerics.arrays import Floats, tail_sums
+from bulkq.numerics.arrays import EPS, Floats, tail_sums
 from bulkq.numerics.series import compose
 from bulkq.results.counts import GrowingCounts
 from bulkq.solvers.branching.offspring import batches_during
 
-ERROR = 1e-11
+_FIRST = 32  # Counts in the first block. Each later one is as long as all before it.
+Block = tuple[Floats, float]  # Consecutive probabilities, and the error in their sum.
 _REMEDY = "ask for a less extreme count or percentile, or try simulate()"
 
 
@@ -32,7 +35,7 @@ def pgf(pmf: Floats, points: np.ndarray) -> np.ndarray:
     return np.asarray(np.polynomial.polynomial.polyval(points, pmf))
 
 
-def _lagrange(outer: Floats, inner: Floats, root: Floats, low: int, high: int) -> Floats:
+def _lagrange(outer: Floats, inner: Floats, root: Floats, low: int, high: int) -> Block:
     """[z^(n-1)] root'(z) outer(inner(z))^n / n for n from `low` up to `high`, by the trapezoid rule on a circle.
 
     The radius damps aliasing to e^-32. High powers are negligible on most of the circle, which is left out.
@@ -59,7 +62,10 @@ def _lagrange(outer: Floats, inner: Floats, root: Floats, low: int, high: int) -
         part, steps = slice(first, first + 2048), np.arange(side)[:, None]
         total += ((np.exp((low + side * steps) * logs[part]) * weights[part]) @ np.exp(steps * logs[part]).T).real
         progress.report("counting a busy period", first / len(live))
-    return total.ravel()[: high - low] / np.arange(low, high)
+    # The n-th power has n times the rounding of its logarithm, which the division by n takes back.
+    rounding = 8 * EPS * float(np.abs(weights) @ np.exp(np.maximum(low * logs.real, high * logs.real)))
+    chances = total.ravel()[: high - low] / np.arange(low, high)
+    return chances, rounding * (high - low) + math.exp(-32) * math.log(high / low)
 
 
 class Family:
@@ -136,31 +142,29 @@ class Family:
             series[k] = batch[k] / (1 - self.queue.load)
         return float(series[order]) * math.factorial(order) * (scale**order if timed else 1.0)
 
-    def _block(self, field: str, low: int, high: int) -> Floats:
+    def _block(self, field: str, low: int, high: int) -> Block:
         arrivals = self._arrivals(high)
         if field == "customers":
             sizes = self.sizes(high)
             possible = np.arange(low, high) % (np.gcd.reduce(np.flatnonzero(sizes)) or high) == 0
-            return _lagrange(arrivals, sizes, sizes, low, high) * possible
+            chances, error = _lagrange(arrivals, sizes, sizes, low, high)
+            return chances * possible, error
         # A batch so large begets more than `high` batches, all but surely.
         sizes = self.sizes((2 * high + 200) / max(1 - arrivals[0], 1e-300))
         return _lagrange(sizes, arrivals, np.array([0.0, 1.0]), low, high)
 
-    def counts(self, field: str, batches: Callable[[int, int], Floats] | None = None) -> GrowingCounts:
+    def counts(self, field: str, tol: float, batches: Callable[[int, int], Block] | None = None) -> GrowingCounts:
         """The law of "batches" or "customers". `batches(low, high)` is another route to the former's pmf."""
         size = self._sizes.fixed
-        block = batches or partial(self._block, "batches" if size else field)
-        stride, head = size if size and field == "customers" else 1, np.zeros(1)
+        block = Once(batches or partial(self._block, "batches" if size else field))
+        stride = size if size and field == "customers" else 1
 
-        def extend(count: int) -> Floats:
-            nonlocal head
+        def extend(count: int) -> Block:
             require("this count", _REMEDY, states=count)
-            known = head  # Another thread may replace it.
-            while len(known) * stride < count:
-                head = known = np.append(known, block(len(known), max(2 * len(known), 32)))
-            require("this count", _REMEDY, states=len(known) * stride)
-            spread = np.zeros(len(known) * stride)
-            spread[::stride] = known
-            return spread
+            ends = [1] + [_FIRST << doublings for doublings in range((count // stride // _FIRST).bit_length())]
+            parts, errors = zip(*(block(low, high) for low, high in pairwise(ends)), strict=True)
+            spread = np.zeros(count)
+            spread[stride::stride] = np.concatenate(parts)
+            return spread, sum(errors)
 
-        return GrowingCounts(extend, partial(self.moment, field), ERROR, mass=self.mass)
+        return GrowingCounts(extend, partial(self.moment, field), tol, first=_FIRST * stride, mass=self.mass)

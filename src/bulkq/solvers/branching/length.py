@@ -27,7 +27,7 @@ class Length(Duration):
     def __init__(self, family: Family, tol: float) -> None:
         self._family, self._tol, law = family, tol, family.law
         self._step = None if law.atoms is None else common_step(law.atoms[0], law.mean / 2e4)
-        self.error, self.error_kind = min(tol, 1e-9) if self._step else tol, "estimate"
+        self.error = min(tol, 1e-9) if self._step else tol
         self.mass, self.scale = family.mass, law.mean
         self._tables: dict[int, tuple[Floats, Floats, Floats]] = {}
 

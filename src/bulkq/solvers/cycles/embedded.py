@@ -13,6 +13,7 @@ from bulkq.numerics.anderson import fixed_point
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.banded import Elimination
 from bulkq.numerics.chain import ENDLESS, Chain
+from bulkq.numerics.ledger import ledger
 from bulkq.numerics.long_run import LongRun
 from bulkq.numerics.rising import REMEDY
 from bulkq.solvers.cycles.cycle import Cycle
@@ -133,7 +134,7 @@ class Embedded:
         if guess is not None:
             self._revise(guess)
         cycle = self.head(timer.levels)
-        split = cycle.starts.values.size
+        split, spent = cycle.starts.values.size, list[float]()
 
         def flat(cycle: Cycle) -> Floats:
             # The timer acts only on short queues, so the error that counts is relative to their share.
@@ -145,13 +146,16 @@ class Embedded:
             given = replace(
                 cycle, starts=LongRun(starts.reshape(-1, self.modes), 0.0), ends=ends.reshape(self.modes, -1)
             )
-            self._revise(self.spells.spell(timer.left(given)))
+            with ledger() as charges:
+                self._revise(self.spells.spell(timer.left(given)))
+            spent[:] = charges
             progress.report("following the timeout")
             return flat(self.head(timer.levels))
 
-        if not fixed_point(improved, flat(cycle), tol / 32):
+        if (moved := fixed_point(improved, flat(cycle), tol / 32)) > tol / 32:
             raise LimitError('the "oldest" timer did not settle: pass a larger tol, or use simulate()')
-        return tol / 4
+        # One step's tolerance covers what the timer leaves out, and the iteration may have a few like moves to go.
+        return sum(spent) + timer.tol + 4 * moved
 
     def _revise(self, spell: Spell) -> None:
         self.spell = spell

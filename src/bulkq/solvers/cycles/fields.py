@@ -11,10 +11,11 @@ from bulkq.numerics.arrays import Floats
 from bulkq.numerics.convolution import convolve
 from bulkq.numerics.long_run import LongRun
 from bulkq.results.counts import Counts, GrowingCounts
-from bulkq.results.windowed import Windowed
+from bulkq.results.stages import Stages
+from bulkq.results.windowed import Window, Windowed
 from bulkq.solvers import registry
+from bulkq.solvers.cycles import moments
 from bulkq.solvers.cycles.cycle import Cycle, overlay
-from bulkq.solvers.cycles.moments import count_moment, summed
 from bulkq.solvers.cycles.solver import Solver
 from bulkq.solvers.cycles.waits import Waits
 
@@ -47,18 +48,29 @@ _HEADS = {"number": _number, "waiting": _waiting, "at_service_start": _at_start}
 
 def _counts(solver: Solver, field: str) -> Counts | GrowingCounts:
     cycle, head = solver.cycle, _HEADS[field]
-    law = cycle.starts
+
+    def held(cycle: Cycle) -> Counts:
+        law = cycle.starts
+        return Counts(
+            head(cycle), law.error, decay=law.decay, period=law.period, bounded=cycle.queue.buffer is not None
+        )
+
+    @cache
+    def moment(order: int) -> float:
+        return moments.moment(
+            solver, field, order, lambda cycle: held(cycle).moment(order), lambda it: it.count(field, order)
+        )
+
+    def extend(count: int) -> tuple[Floats, float]:
+        longer = solver.covering(count)
+        return head(longer), 2 * longer.starts.error
+
     if cycle.partial:
-
-        @cache
-        def moments(order: int) -> float:
-            if cycle.services.inflow.modes == 1:
-                return count_moment(cycle, field, order)
-            return summed(solver, order, lambda longer: Counts(head(longer), 0.0).moment(order))
-
-        return GrowingCounts(lambda count: head(solver.covering(count)), moments, max(2 * law.error, 1e-13))
-    bounded = cycle.queue.buffer is not None
-    return Counts(head(cycle), law.error, "estimate", decay=law.decay, period=law.period, bounded=bounded)
+        return GrowingCounts(extend, moment, solver.tol, first=cycle.complete or 0)
+    counts = held(cycle)
+    if moments.needs(cycle, field, 1):
+        counts.vet = lambda order: None if moments.whole(solver, field, order) else moment(order)
+    return counts
 
 
 def _loss(cycle: Cycle) -> float:
@@ -79,11 +91,11 @@ def solution(queue: Queue, ask: registry.Ask, ends: LongRun | None = None) -> re
     def by_little(field: str, higher: Callable[[int], float]) -> Callable[[int], float]:
         return cache(lambda order: counts(field).mean() / throughput if order == 1 else higher(order))
 
-    def duration(window: Callable, moments: Callable[[int], float]) -> Callable[[], Windowed]:
+    def duration(windows: Stages[Window], moment: Callable[[int], float]) -> Callable[[], Windowed]:
         def make() -> Windowed:
             if not throughput:
                 raise UnsupportedError("nobody is ever admitted, so nobody waits: raise buffer")
-            return Windowed(window, moments, every.scale, tol / 2, cycle.services.inflow.slot)
+            return Windowed(windows, moment, every.scale, cycle.services.inflow.slot)
 
         return make
 
@@ -95,7 +107,7 @@ def solution(queue: Queue, ask: registry.Ask, ends: LongRun | None = None) -> re
         "loss": partial(_loss, cycle),
         "wait": duration(every.wait, wait_moments),
         "batch_wait": duration(first.wait, wait_moments if first is every else cache(first.wait_moment)),
-        "sojourn": duration(every.sojourn, by_little("number", every.sojourn_moment)),
-        "served_batch": lambda: Counts(cycle.served, cycle.starts.error, "estimate", bounded=True),
+        "sojourn": duration(every.sojourn, by_little("number", partial(every.sojourn_moment, waited=wait_moments))),
+        "served_batch": lambda: Counts(cycle.served, cycle.starts.error, bounded=True),
     }
-    return registry.Solution(makers, cycle.starts.error, "estimate")
+    return registry.Solution(makers, cycle.starts.error)

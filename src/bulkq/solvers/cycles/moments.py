@@ -1,65 +1,87 @@
-"""Moments that a truncated law cannot give: they come from identities, so one that does not exist is infinite."""
+"""Moments of one server: sums over the law where it holds the whole tail, else identities, else a refusal."""
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from numpy.polynomial import polynomial
 
 from bulkq.errors import LimitError
-from bulkq.model.laws import Law
-from bulkq.model.queue import Queue
-from bulkq.model.sizes import Sizes
 from bulkq.numerics import series
-from bulkq.numerics.arrays import Floats
+from bulkq.numerics.arrays import EPS, Floats
 from bulkq.results.counts import Counts
+from bulkq.solvers import heavy_tails
 from bulkq.solvers.cycles.cycle import Cycle, overlay
+from bulkq.solvers.cycles.identities import Identities, generating
 from bulkq.solvers.cycles.solver import Solver
 from bulkq.solvers.cycles.tags import Tags, Who
+from bulkq.solvers.heavy_tails import PRECISION, Need
 
 _MOST_LEVELS = 2500
+_SURE = 1e-9  # A relative error that no other route need improve on.
 
 
-def generating(law: Law | Sizes, terms: int) -> Floats:
-    """The series of a moment generating function."""
-    return np.array([law.moment(order) / math.factorial(order) for order in range(terms)])
+def needs(cycle: Cycle, field: str, order: int) -> list[Need]:
+    """What a moment rests on. A law counts only if its size of batch is ever served."""
+    queue = cycle.queue
+    used = [law for size, law in zip(queue.served_sizes, queue.laws, strict=False) if cycle.served[size]]
+    return heavy_tails.needs("steady", queue, field, order, used if len(queue.laws) > 1 else None)
 
 
-def exists(queue: Queue, order: int) -> bool:
-    """Whether time averages have a moment of this order."""
-    laws: list[Law | Sizes] = [*queue.laws, *([queue.arrivals.sizes] if queue.buffer is None else [])]
-    return all(law.moment(order + 1) < math.inf for law in laws)
+def lost(solver: Solver, cycle: Cycle, wanted: list[Need]) -> float:
+    """The share of the needed moments that lies beyond what this cycle follows."""
+    if cycle.partial:
+        size = (cycle.complete or 0) / 2
+        return heavy_tails.lost(wanted, size, size / (cycle.services.inflow.speed * cycle.queue.arrivals.sizes.mean))
+    # Once a buffer is full, the rest of a service counts by its own moments.
+    return heavy_tails.lost(wanted, solver.reach.largest, math.inf if cycle.services.saturated else solver.reach.time)
 
 
-def count_moment(cycle: Cycle, field: str, order: int) -> float:
-    """A moment of `number`, `waiting` or `at_service_start`, from the short services alone; for one arrival phase."""
-    queue, slot, terms = cycle.queue, cycle.services.inflow.slot, order + 2
-    if not exists(queue, order):
+def whole(solver: Solver, field: str, order: int) -> bool:
+    """Whether the sum over the solver's cycle is all there is to this moment."""
+    return not solver.cycle.partial and lost(solver, solver.cycle, needs(solver.cycle, field, order)) <= _SURE
+
+
+def _by_identity(cycle: Cycle, identity: Callable[[Identities], float]) -> tuple[float, float]:
+    """The moment, and the share by which it moves when its inputs are shaken by their own error."""
+    noise, generator = float(np.clip(cycle.starts.error, 8 * EPS, 1e-11)), np.random.default_rng(0)
+
+    def shake(values: Floats) -> Floats:
+        return np.asarray(values * (1 + noise * generator.standard_normal(values.shape)))
+
+    if cycle.queue.buffer is None:
+        with suppress(LimitError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            value, *shaken = (identity(Identities(cycle, how)) for how in (np.asarray, shake, shake))
+            if 0 < value < math.inf:
+                return value, 2 * float(np.abs(np.array(shaken) / value - 1).max())
+    return math.nan, math.inf
+
+
+def moment(
+    solver: Solver, field: str, order: int, summed: Callable[[Cycle], float], identity: Callable[[Identities], float]
+) -> float:
+    """A moment of a field. `summed` adds it up over the levels of a cycle, and `identity` needs only the lowest."""
+    cycle, wanted = solver.cycle, needs(solver.cycle, field, order)
+    if heavy_tails.diverges(wanted):
         return math.inf
-    one = np.eye(1, terms)[0]
-    inflow = queue.arrivals.batch_rate * (generating(queue.arrivals.sizes, terms) - one)
-    exponent = series.log(one + slot * inflow) / slot if slot else inflow
-    powers = np.vander(np.arange(queue.rule.max + 1.0), terms, increasing=True) / np.cumprod(
-        np.maximum(np.arange(terms), 1)
-    )
-    during = [series.compose(generating(law, terms), exponent) for law in queue.laws]
-    sizes, idle = queue.served_sizes[:-1], cycle.idle[0] @ powers[: cycle.idle.shape[1]]
-    short = [
-        (cycle.served[size], powers[size], during[min(place, len(during) - 1)]) for place, size in enumerate(sizes)
-    ]
-    balance = sum((share * (arrived - power) for share, power, arrived in short), series.times(idle, inflow))
-    left = series.over(balance[1:], (powers[-1] - during[-1])[1:])
-    if field == "at_service_start":
-        total = sum((share * power[:-1] for share, power, _ in short), series.times(left, powers[-1]))
-    else:
-        total = idle[:-1]
-        for share, power, arrived in [
-            *((share * one[:-1], *rest) for share, *rest in short),
-            (left, powers[-1], during[-1]),
-        ]:
-            spent = series.times(share, series.over(arrived[1:], inflow[1:]))
-            total = total + (series.times(spent, power) if field == "number" else spent)
-    return float(total[order] / total[0]) * math.factorial(order)
+    if whole(solver, field, order):
+        return summed(cycle)
+    missing = math.inf if cycle.partial else lost(solver, cycle, wanted)
+    value, doubt = _by_identity(cycle, identity)
+    if doubt <= min(missing, PRECISION / 4):
+        return value
+    if missing <= PRECISION / 4:
+        return summed(cycle)
+    # At a light load the identities cancel badly, but a short head then covers a long time.
+    earlier = math.inf
+    while cycle.partial and (cycle.complete or 0) <= _MOST_LEVELS + 50 * solver.queue.rule.max:
+        if lost(solver, cycle, wanted) <= PRECISION / 4:
+            if abs((total := summed(cycle)) - earlier) <= PRECISION / 4 * total:
+                return total
+            earlier = total
+        cycle = solver.covering((cycle.complete or 0) + 1)
+    raise heavy_tails.refusal(order)
 
 
 def _turn_moment(cycle: Cycle, who: Who, order: int) -> float:
@@ -92,23 +114,4 @@ def _turn_moment(cycle: Cycle, who: Who, order: int) -> float:
 
 def turn_moment(solver: Solver, who: Who, order: int) -> float:
     """A power of the time until the server is free for a customer's group, summed over the arrivals for one service."""
-    return summed(solver, order, lambda cycle: _turn_moment(cycle, who, order))
-
-
-def summed(solver: Solver, order: int, head_sum: Callable[[Cycle], float]) -> float:
-    """A moment of this order, as the limit of its sums over ever longer heads."""
-    if not exists(solver.queue, order):
-        return math.inf
-    sums, limits = [head_sum(solver.cycle)], [math.inf]
-    while solver.cycle.partial:
-        if (solver.cycle.complete or 0) > _MOST_LEVELS + 50 * solver.queue.rule.max:
-            raise LimitError(f"the tail is too long to sum moment {order}: use percentiles instead")
-        sums.append(head_sum(solver.covering((solver.cycle.complete or 0) + 1)))
-        gains = np.diff(sums[-3:])
-        if gains[-1] <= 1e-6 * sums[-1]:
-            break
-        # Under a power law, each doubling of the head adds a like share of what is left.
-        limits.append(sums[-1] + gains[-1] ** 2 / (gains[0] - gains[-1]) if gains[0] > gains[-1] else math.inf)
-        if limits[-1] < math.inf and abs(limits[-1] - limits[-2]) <= 1e-4 * limits[-1]:
-            return limits[-1]
-    return sums[-1]
+    return moment(solver, "wait", order, lambda cycle: _turn_moment(cycle, who, order), lambda it: it.turn(who, order))

@@ -8,6 +8,7 @@ import numpy as np
 
 from bulkq.limits import require
 from bulkq.model.queue import Queue
+from bulkq.numerics.arrays import EPS
 from bulkq.numerics.long_run import LongRun
 from bulkq.solvers.cycles.cycle import Cycle
 from bulkq.solvers.cycles.embedded import Embedded, foresee
@@ -25,7 +26,7 @@ class Solver:
         sizes = queue.arrivals.sizes
         self._usual = queue.rule.max + math.ceil(min(sizes.reach(1e-3), 1e6))
         long = queue.buffer is None and self.reach.levels > 2e4 + 100 * self._usual
-        # With several phases no identity gives the moments of a long tail, so it is followed whole if it can be.
+        # With several phases a head needs ever longer lumps, so the tail is followed whole if it can be.
         if long and len(queue.arrivals.hidden) > 1:
             cut = extent(queue, queue.laws, tol * 1e-6, tilted=False)
             self.reach, long = (self.reach, True) if cut.levels > 3e4 else (cut, False)
@@ -34,38 +35,48 @@ class Solver:
             spells = Idle(services.inflow) if queue.rule.min else None
             self.cycle = Cycle.of(services, spells, spells.spell() if spells else None, ends)
         elif long:
-            self.cycle = self._head(4 * self._usual + 64)
+            self.cycle, self._spell, moved = self._head(4 * self._usual + 64, tol / 8)
+            self._moved = max(moved, tol / 50)  # Longer heads must be about as good, to share one error figure.
         else:
             chain, extra = self._chain(self.reach)
             self.cycle = chain.whole(extra)
+        self._heads = {0: self.cycle}
 
-    def _chain(self, reach: Extent, lump: int | None = None) -> tuple[Embedded, float]:
+    def _chain(self, reach: Extent, lump: int | None = None, guess: Spell | None = None) -> tuple[Embedded, float]:
         foresee(self.queue, reach.levels if lump is None else min(reach.levels, lump + 1))
         chain, rule = Embedded(Services(self.queue, reach, lump)), self.queue.rule
-        error = chain.follow_timer(self.tol, self._spell) if rule.timeout and rule.timer == "oldest" else 0.0
-        self._spell = chain.spell
-        return chain, error
+        return chain, chain.follow_timer(self.tol, guess) if rule.timeout and rule.timer == "oldest" else 0.0
 
-    def _head(self, levels: int) -> Cycle:
-        """A jump past the lump comes back down much as one from infinity would. Doubling the lump shows how nearly."""
+    def _head(self, levels: int, allowed: float) -> tuple[Cycle, Spell | None, float]:
+        """A jump past the lump comes back down much as one from infinity would. Doubling the lump shows how nearly.
+
+        Gives the cycle, its idle spells, and how far the last doubling moved it.
+        """
         unit = self.queue.rule.max * (self.queue.arrivals.sizes.fixed or 1)
-        lump, previous = unit * math.ceil(1.25 * (levels + self._usual) / unit), None
+        lump, previous, spell = unit * math.ceil(1.25 * (levels + self._usual) / unit), None, self._spell
+        exact = self.queue.rule.max == len(self.queue.arrivals.hidden) == 1
         while True:
+            last = lump if exact or previous is not None else 2 * lump
             require(
-                "the long tail of this queue", "try simulate()", operations=(40 + self.queue.rule.max) * lump**2 / 8
+                "the long tail of this queue", "try simulate()", operations=(40 + self.queue.rule.max) * last**2 / 8
             )
-            chain, extra = self._chain(self.reach, lump)
-            cycle = chain.head(levels + self.queue.rule.max)
-            exact = self.queue.rule.max == chain.modes == 1
-            moved = math.inf if previous is None else float(np.abs(cycle.starts.values - previous).sum())
-            if exact or moved <= self.tol / 8:
-                error = chain.rounding() + extra + 1e-16 * lump + (0.0 if exact else moved)
-                return replace(cycle, starts=replace(cycle.starts, error=error))
+            chain, extra = self._chain(self.reach, lump, spell)
+            cycle, spell = chain.head(levels + self.queue.rule.max), chain.spell
+            moved = (
+                0.0 if exact else math.inf if previous is None else float(np.abs(cycle.starts.values - previous).sum())
+            )
+            if moved <= allowed:
+                error = chain.rounding() + extra + 16 * EPS * math.sqrt(lump) + moved
+                return replace(cycle, starts=replace(cycle.starts, error=error)), spell, moved
             lump, previous = 2 * lump, cycle.starts.values
 
     def covering(self, levels: int) -> Cycle:
-        """The cycle, known at least this far out."""
-        with self._lock:
-            if self.cycle.partial and levels > (known := self.cycle.complete or 0):
-                self.cycle = self._head(max(levels, 2 * known))
+        """The cycle, known at least this far out. Heads double in length, so that each is the same whoever asks."""
+        if not self.cycle.partial:
             return self.cycle
+        first = self.cycle.complete or 1
+        doublings = (max(levels - 1, 0) // first).bit_length()
+        with self._lock:
+            if doublings not in self._heads:
+                self._heads[doublings] = self._head(first << doublings, self._moved)[0]
+            return self._heads[doublings]

@@ -1,15 +1,20 @@
 """The sf of a wait as a curve, and the sojourn that follows from it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from bulkq.lazy import cached_property
 from bulkq.model.laws import Law
 from bulkq.numerics.arrays import Floats, Ints
 from bulkq.numerics.curves import SNAP, Curve, added, fit, merged
-from bulkq.results.windowed import Window
+from bulkq.numerics.ledger import ledger
+from bulkq.results.stages import Stage, Stages
 from bulkq.solvers.cycles.weights import survival
+
+_STEPS = 50  # The tolerance of a wait, over that of one step of the work.
 
 
 @dataclass(frozen=True)
@@ -25,8 +30,28 @@ class Tails:
     idle: Curve | None = None
     shares: Floats = field(default_factory=lambda: np.zeros(0))
 
-    def window(self) -> Window:
-        return Window(lambda times: self.wait(times)[:, 0], lambda times: -self.wait.slope(times)[:, 0], self.span)
+    def sf(self, times: Floats) -> Floats:
+        return self.wait(times)[:, 0]
+
+    def density(self, times: Floats) -> Floats:
+        return -self.wait.slope(times)[:, 0]
+
+
+def staged(solve: Callable[[int, float], Tails], tol: float) -> Stages[Tails]:
+    """The windows of a wait. `solve(index, step)` finds one, with the tolerance `step` for each step of its work.
+
+    Its error is what those steps charged to the ledger, and `step` for the truncations, which share that between them.
+    """
+
+    def work(index: int, allowed: float) -> Stage[Tails]:
+        for step in tol / _STEPS / 4.0 ** np.arange(3):
+            with ledger() as charges:
+                tails = solve(index, float(step))
+            if (error := float(math.fsum(charges) + step)) <= allowed:
+                break
+        return Stage(tails, error, tails.span == math.inf)
+
+    return Stages(work, tol)
 
 
 def with_exponential_tail(tail: Curve, start: float, rate: float) -> Curve:
@@ -88,21 +113,36 @@ class FixedServices:
         return -self._summed(self.tails.slope, 0.0, times)
 
 
-def sojourn(tails: Tails, laws: list[Law], tol: float) -> Window:
+class Sojourn:
     """A customer's service depends on the size of the group, so each size has its own convolution."""
-    terms: list[Service | FixedServices] = []
-    rest, shares = tails.wait, tails.shares
-    if (sizes := tails.sizes) is not None:
-        rest = added(rest, sizes.mapped(lambda rows: -rows.sum(axis=1)))
-        fixed = np.array([law.support[0] == law.support[1] for law in laws[: len(shares)]])
-        parts = np.flatnonzero(fixed)
-        terms.append(FixedServices(np.array([laws[part].mean for part in parts]), sizes, parts, shares[parts]))
-        terms += [
-            Service(laws[part], sizes, part, shares[part], tails.span, tol) for part in np.flatnonzero(~fixed).tolist()
-        ]
-    terms.append(Service(laws[-1], rest, 0, 1 - shares.sum(), tails.span, tol))
-    return Window(
-        lambda times: sum((term.sf(times) for term in terms), 0 * times),
-        lambda times: sum((term.density(times) for term in terms), 0 * times),
-        tails.span,
-    )
+
+    def __init__(self, tails: Tails, laws: list[Law], tol: float) -> None:
+        self.tails, self.laws, self.tol, self.span = tails, laws, tol, tails.span
+
+    @cached_property
+    def _terms(self) -> list[Service | FixedServices]:
+        terms: list[Service | FixedServices] = []
+        rest, shares, laws = self.tails.wait, self.tails.shares, self.laws
+        if (sizes := self.tails.sizes) is not None:
+            rest = added(rest, sizes.mapped(lambda rows: -rows.sum(axis=1)))
+            fixed = np.array([law.support[0] == law.support[1] for law in laws[: len(shares)]])
+            parts, others = np.flatnonzero(fixed), np.flatnonzero(~fixed).tolist()
+            terms.append(FixedServices(np.array([laws[part].mean for part in parts]), sizes, parts, shares[parts]))
+            terms += [Service(laws[part], sizes, part, shares[part], self.span, self.tol) for part in others]
+        return [*terms, Service(laws[-1], rest, 0, 1 - shares.sum(), self.span, self.tol)]
+
+    def sf(self, times: Floats) -> Floats:
+        return sum((term.sf(times) for term in self._terms), 0 * times)
+
+    def density(self, times: Floats) -> Floats:
+        return sum((term.density(times) for term in self._terms), 0 * times)
+
+
+def with_service(waits: Stages[Tails], laws: list[Law], tol: float) -> Stages[Sojourn]:
+    """The windows of the sojourn. A service law is fitted within the room that `staged` leaves for truncations."""
+
+    def work(index: int, allowed: float) -> Stage[Sojourn]:
+        tails, error, final = waits[index]
+        return Stage(Sojourn(tails, laws, tol / _STEPS), error, final)
+
+    return Stages(work, tol)

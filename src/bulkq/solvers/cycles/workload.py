@@ -5,8 +5,7 @@ Nothing here grows with the length of the queue, so long tails and large batches
 """
 
 import math
-import threading
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,12 +16,13 @@ from bulkq.numerics.arrays import Floats
 from bulkq.numerics.convolution import by_fft, reciprocal
 from bulkq.numerics.curves import Curve, added
 from bulkq.numerics.lattice import hats, power_sum, refined
+from bulkq.numerics.ledger import charge
 from bulkq.numerics.rising import REMEDY
-from bulkq.results.windowed import Window
 from bulkq.solvers.cycles.ahead import Ahead, groups_within
-from bulkq.solvers.cycles.moments import generating
-from bulkq.solvers.cycles.tails import Tails, sojourn
+from bulkq.solvers.cycles.identities import generating
+from bulkq.solvers.cycles.tails import Tails, staged, with_service
 from bulkq.solvers.cycles.weights import survival
+from bulkq.solvers.saturation import load_error
 
 _GROWTH = 8
 
@@ -32,22 +32,20 @@ class Workload:
 
     def __init__(self, queue: Queue, tol: float, *, first: bool = False) -> None:
         self.queue, self.law, self.sizes, self.first = queue, queue.law(), queue.arrivals.sizes, first
-        self.tol = tol / 50  # For each step of the work.
         self.scale = self.law.mean * self.sizes.mean / (1 - queue.load)
-        self._lock = threading.Lock()
-        self._tails: Tails | None = None
-        self._sojourn: tuple[Tails, Window] | None = None
+        self.wait = staged(self._solved, tol)
+        self.sojourn = with_service(self.wait, [self.law], tol)
 
-    def _places(self, span: float) -> Floats:
+    def _places(self, span: float, tol: float) -> Floats:
         """The chance that a customer has each number ahead in the batch, as far as that matters within the span."""
-        count = int(min(groups_within(self.law, span, self.tol / 16), self.sizes.reach(self.tol * 1e-6)))
+        count = int(min(groups_within(self.law, span, tol / 16), self.sizes.reach(tol * 1e-6)))
         require("the batches within this wait", REMEDY, states=250 * count)
         return self.sizes.sf(np.arange(count)) / self.sizes.mean
 
-    def _delayed(self, tail: Curve, places: Floats, step: float, cells: int) -> Floats:
+    def _delayed(self, tail: Curve, places: Floats, tol: float, step: float, cells: int) -> Floats:
         """On the lattice, the running total of those whose batch finds work."""
         load, law = self.queue.load, hats(tail, step, cells)
-        places = places[: groups_within(self.law, step * cells, self.tol / 16)]
+        places = places[: groups_within(self.law, step * cells, tol / 16)]
         ahead = power_sum(places[:, None], law, cells + 1)
         # What is left of a service: by cells that end at each point, and shared between neighbouring points.
         times = np.minimum(np.arange(-1, cells + 2) * step, tail.end)
@@ -61,36 +59,18 @@ class Workload:
         masses = masses if self.first else by_fft(masses, ahead, cells + 1)
         return np.cumsum(masses)[:, None] * (load * (1 - load))
 
-    def _solved(self, span: float) -> Tails:
-        tail, places = survival([self.law], 1.1 * span, self.tol * 1e-3 * (1 - self.queue.load)), self._places(span)
+    def _solved(self, index: int, tol: float) -> Tails:
+        span = 16 * self.scale * _GROWTH**index
+        tail, places = survival([self.law], 1.1 * span, tol * 1e-3 * (1 - self.queue.load)), self._places(span, tol)
         prompt = (1 - self.queue.load) * (np.ones(1) if self.first else places)[:, None]
-        done = Ahead(self.law, span, self.tol, None).sum(Curve.stairs(np.zeros(1), 0 * prompt), prompt)
-        done = added(done, refined(lambda step, cells: self._delayed(tail, places, step, cells), span, 8 * self.tol))
+        done = Ahead(self.law, span, tol, None).sum(Curve.stairs(np.zeros(1), 0 * prompt), prompt)
+        done = added(done, refined(partial(self._delayed, tail, places, tol), span, 8 * tol))
         wait = added(Curve.stairs(np.zeros(1), np.ones(1)), done.mapped(np.negative))
-        tails = Tails(span, wait)
-        return (
-            replace(tails, span=math.inf, wait=wait.cut(span))
-            if wait(np.array([span]))[0, 0] <= 4 * self.tol
-            else tails
-        )
-
-    def tails(self, time: float) -> Tails:
-        with self._lock:
-            span = 16 * self.scale if self._tails is None else self._tails.span
-            while self._tails is None or self._tails.span < time:
-                span = span if self._tails is None else max(_GROWTH * span, min(time, _GROWTH**3 * span))
-                self._tails = self._solved(span)
-            return self._tails
-
-    def wait(self, time: float) -> Window:
-        return self.tails(time).window()
-
-    def sojourn(self, time: float) -> Window:
-        tails = self.tails(time)
-        known = self._sojourn  # Read once, since another thread may replace it.
-        if known is None or known[0] is not tails:
-            self._sojourn = known = tails, sojourn(tails, [self.law], self.tol)
-        return known[1]
+        charge(load_error(self.queue))
+        if (left := wait(np.array([span]))[0, 0]) > 4 * tol:
+            return Tails(span, wait)
+        charge(abs(left))
+        return Tails(math.inf, wait.cut(span))
 
     def moment(self, order: int, *, served: bool = False) -> float:
         """By Takács's recursion, written as a quotient of series. With `served`, the customer's own service counts."""

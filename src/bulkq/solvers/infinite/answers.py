@@ -15,7 +15,7 @@ from bulkq.results.given import Instant, LawDuration
 from bulkq.solvers.infinite.ages import Past
 from bulkq.solvers.infinite.closed import closed_form
 from bulkq.solvers.infinite.cycle import cycle_average
-from bulkq.solvers.infinite.number import convolved, falling_moment, number, short_pmf, survivors
+from bulkq.solvers.infinite.number import convolved, falling_moment, far_sizes, number, short_pmf, survivors
 from bulkq.solvers.infinite.slotted import slotted_number
 from bulkq.solvers.infinite.survival import Survival
 from bulkq.solvers.registry import Ask, Makers, Solution
@@ -25,14 +25,17 @@ def _exactly(count: int) -> Counts:
     return Counts(np.ones(1), 0.0, start=count, bounded=True)
 
 
-def _at_service_start(sizes: Sizes) -> Distribution:
+def _at_service_start(sizes: Sizes, tol: float) -> Distribution:
     """The members of a batch start one after another, so those starts find K, K - 1, ..., 1 waiting."""
     if (pmf := short_pmf(sizes)) is not None:
-        return Counts(tail_sums(pmf[1:]) / sizes.mean, 8 * EPS, "estimate", start=1, bounded=sizes.largest < math.inf)
+        return Counts(tail_sums(pmf[1:]) / sizes.mean, 8 * EPS, start=1, bounded=sizes.largest < math.inf)
 
-    def extend(count: int) -> Floats:
+    def extend(count: int) -> tuple[Floats, float]:
         require("a long tail this far out", "ask about smaller counts", states=10 * count)
-        return np.append(0.0, 1 - np.cumsum(sizes.pmf(count), dtype=np.longdouble)).astype(float) / sizes.mean
+        # Summed from the far end, since 1 - cdf would give every term the rounding of the first sizes' chances.
+        pmf, beyond = sizes.pmf(count), math.fsum(far_sizes(sizes, count, 0.1)[1])
+        tails = tail_sums(np.append(pmf[1:], beyond).astype(np.longdouble)).astype(float)
+        return np.append(0.0, tails) / sizes.mean, 16 * EPS + abs(tails[0] + pmf[0] - 1)
 
     def moment(order: int) -> float:
         from scipy.special import stirling2
@@ -42,7 +45,7 @@ def _at_service_start(sizes: Sizes) -> Distribution:
         sums = [falling[j] / (j + 1) + falling[j - 1] for j in range(1, order + 1)]
         return float(stirling2(order, np.arange(1, order + 1)) @ sums) / sizes.mean
 
-    return GrowingCounts(extend, moment, 1e-11)
+    return GrowingCounts(extend, moment, tol)
 
 
 def steady(queue: Queue, ask: Ask, *, closed: bool = False) -> Solution:
@@ -65,9 +68,9 @@ def steady(queue: Queue, ask: Ask, *, closed: bool = False) -> Solution:
         "batch_wait": Instant,
         "sojourn": lambda: LawDuration(law),
         "served_batch": lambda: _exactly(1),
-        "at_service_start": lambda: _at_service_start(sizes),
+        "at_service_start": lambda: _at_service_start(sizes, ask.count_tol),
     }
-    return Solution(makers, present.error, present.error_kind)
+    return Solution(makers, present.error)
 
 
 def transient(queue: Queue, ask: Ask) -> Solution:
@@ -109,4 +112,4 @@ def transient(queue: Queue, ask: Ask) -> Solution:
         "wait": lambda: Stack(lambda _: Instant(), times),
         "batch_wait": lambda: Stack(lambda _: Instant(), times),
     }
-    return Solution(makers, present.error, present.error_kind)
+    return Solution(makers, present.error)

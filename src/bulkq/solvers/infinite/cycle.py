@@ -96,4 +96,4 @@ def cycle_average(queue: Queue, tol: float) -> Counts:
     calm = (starts[:, None] + after)[8 * after < np.diff(starts, append=period)[:, None]]
     options = {"epsabs": tol / 4, "epsrel": 0.0, "limit": int(points), "points": np.union1d(turns, calm)[1:] / period}
     values, error = quad_vec(pmf_at, 0.0, 1.0, norm=lambda row: np.abs(row).sum(), **options)
-    return Counts(values, error + max(errors), "estimate")
+    return Counts(values, error + max(errors))

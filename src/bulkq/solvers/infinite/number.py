@@ -10,7 +10,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from bulkq.errors import LimitError
 from bulkq.limits import require
 from bulkq.model.sizes import ScipySizes, Sizes
 from bulkq.numerics.age_rules import blocks, whole_rule
@@ -50,7 +49,7 @@ def total_law(clumps: Floats, share: float) -> Counts:
     """The compound Poisson law of these clumps, which may be off by this `share`."""
     start, head, error = compound(clumps)
     error += share * sensitivity(clumps, float(head.max()))
-    return Counts(head, error, "estimate", start=start, bounded=not clumps.any())
+    return Counts(head, error, start=start, bounded=not clumps.any())
 
 
 def convolved(first: Counts, second: Counts) -> Counts:
@@ -62,7 +61,7 @@ def convolved(first: Counts, second: Counts) -> Counts:
     low, high = np.flatnonzero(head > 1e-130)[[0, -1]]
     error, start = first.error + second.error + 2 * EPS, first.start + second.start + low
     head = head[low : high + 1]
-    return Counts(head / head.sum(), error, "estimate", start=start, bounded=first.bounded and second.bounded)
+    return Counts(head / head.sum(), error, start=start, bounded=first.bounded and second.bounded)
 
 
 def survivors(initial: Mapping[int, float], stay: Floats, leave: Floats) -> Counts:
@@ -71,7 +70,7 @@ def survivors(initial: Mapping[int, float], stay: Floats, leave: Floats) -> Coun
     counts, shares = np.array(list(initial), dtype=float), np.array(list(initial.values()))
     head = binomials(stay, leave, np.ones(1), counts, shares, np.arange(max(initial) + 1))
     low, high = np.flatnonzero(head)[[0, -1]]
-    return Counts(head[low : high + 1], 8 * EPS * math.sqrt(counts.max()), "estimate", start=low, bounded=True)
+    return Counts(head[low : high + 1], 8 * EPS * math.sqrt(counts.max()), start=low, bounded=True)
 
 
 def growing_law(
@@ -80,20 +79,13 @@ def growing_law(
     """The law for batches with a long tail, plus an `extra` count. `factorial` gives its factorial cumulants."""
     extra = extra or Counts(np.ones(1), 0.0)
 
-    @lru_cache(1)
-    def solve(count: int) -> tuple[Floats, float]:
+    def extend(count: int) -> tuple[Floats, float]:
+        count = max(count - extra.start, first)
         require("a long tail this far out", "ask about smaller counts", operations=float(count) ** 2)
         clumps, larger, share, slack = head(count)
         values, error = compound_head(clumps, larger)
         error += slack + extra.error + share * (sensitivity(clumps, float(values.max())) + larger)
         return np.append(np.zeros(extra.start), summed(values, extra.head))[: count + extra.start], error
-
-    def extend(count: int) -> Floats:
-        values, error = solve(max(count - extra.start, first))
-        if error > tol:
-            raise LimitError(f"the error this far out is {error:.1e}, above the tolerance: pass a larger tol")
-        law.error = max(law.error, error)
-        return values
 
     def moment(order: int) -> float:
         from scipy.special import stirling2
@@ -108,7 +100,8 @@ def growing_law(
         return float(sum(math.comb(order, j) * raw[j] * extra.moment(order - j) for j in range(order + 1)))
 
     first = 64 + int(1.25 * factorial(1))
-    law = GrowingCounts(extend, moment, solve(first)[1])
+    law = GrowingCounts(extend, moment, tol, first=first + extra.start)
+    law.pmf(0)  # What is out of reach is refused at once.
     return law
 
 

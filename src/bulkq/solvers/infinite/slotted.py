@@ -43,4 +43,4 @@ def slotted_number(queue: Queue, past: float = math.inf) -> Counts:
             term = convolved(term, term) if (count := count // 2) else term
     # Rounding acts as a small change in each term, not as an error that doubles with them.
     error = 8 * EPS * (math.sqrt(len(marks)) + math.sqrt(len(pmf)) + mean * float(total.head.max()))
-    return Counts(total.head, error, "estimate", start=total.start, bounded=not mean)
+    return Counts(total.head, error, start=total.start, bounded=not mean)

@@ -8,12 +8,13 @@ import numpy as np
 from bulkq import progress
 from bulkq.limits import require
 from bulkq.numerics.absorption import FAINT, Absorption, exits
-from bulkq.numerics.arrays import Floats, Ints
+from bulkq.numerics.arrays import EPS, Floats, Ints
 from bulkq.numerics.banded import Elimination
 from bulkq.numerics.chain import LOW, OUT, SHIFT, SOURCE, TARGET
 from bulkq.numerics.jit import kernel
 from bulkq.numerics.mass import Mass
 from bulkq.results.counts import Counts, GrowingCounts
+from bulkq.results.stages import Stage
 from bulkq.solvers.markov.long_run import Stationary
 from bulkq.solvers.markov.system import System
 
@@ -60,7 +61,8 @@ class Admitted(GrowingCounts):
 
     def __init__(self, absorption: Absorption, start: Mass, customers: bool, cycle: int, tol: float) -> None:
         mass = absorption.chance(start)
-        super().__init__(self._probabilities, self._exact_moment, min(tol, 1e-11), mass=mass)
+        super().__init__(self._probabilities, self._exact_moment, tol, mass=mass)
+        self._tol = tol
         chain = self._chain = absorption.scaled
         self._absorption, self._start, self._customers = absorption, start, customers
         rising = chain.moves[:, SHIFT] > 0
@@ -75,7 +77,8 @@ class Admitted(GrowingCounts):
 
     def _begin(self) -> None:
         chain, start, customers = self._chain, self._start, self._customers
-        self._top, self._head, self._settled, self._broken = start.end, [0.0], False, True
+        self._top, self._head, self._broken = start.end, [0.0], True
+        self._settled: Counts | None = None
         self._ring = np.zeros((max(self._gains.max(initial=1), start.end if customers else 1) + 1, 0))
         self._widen(start.end)
         for level in range(start.base, start.end):
@@ -105,23 +108,32 @@ class Admitted(GrowingCounts):
         self._head.append(float(spent @ self._exits[: len(spent)]))
         _admit(self._moves, self._rates, self._gains, phases, spent, self._ring, slot)
 
+    def _rounding(self) -> float:
+        """Nothing is subtracted, so each step adds a like relative error to what is still going."""
+        return (
+            8 * EPS * (2 + float(np.array(self._head) @ np.arange(len(self._head))) + len(self._head) * self._fading())
+        )
+
+    def _fading(self) -> float:
+        """The chance of a finite count past the head."""
+        return float(self._ring.sum()) if self.mass == 1 else max(self.mass - math.fsum(self._head), 0.0)
+
     def _check_tail(self) -> None:
         laps, alive = len(self._head) // self._lap, float(self._ring.sum())
         lost = math.fsum(self._head[-self._lap :])
-        escaped = self.mass < 1 and lost < 1e10 * _DROPPED and self.mass - math.fsum(self._head) <= self.error / 2
+        escaped = self.mass < 1 and lost < 1e10 * _DROPPED and self._fading() <= self._tol / 50
         if escaped or alive < 1e10 * _DROPPED:
-            self._known, self._settled = Counts(np.array(self._head), self.error, beyond=1 - self.mass), True
+            self._settled = Counts(np.array(self._head), self._rounding() + self._fading(), beyond=1 - self.mass)
             return
         law = np.roll(self._ring, -len(self._head), axis=0).ravel() / alive
         (before, share), self._before = self._before, (law, lost / alive)
         if self.mass == 1 and lost and len(before) == len(law):
             change = np.abs(law - before).sum() + abs(share * alive / lost - 1)
-            if change * laps <= self.error / 10:
-                decay = -math.log1p(lost / alive) / self._lap
-                self._known = Counts(np.array(self._head), self.error, decay=decay, period=self._lap)
-                self._settled = True
+            if change * laps <= min(self._tol / 100, 1e-12):
+                decay, error = -math.log1p(lost / alive) / self._lap, self._rounding() + alive * change * laps
+                self._settled = Counts(np.array(self._head), error, decay=decay, period=self._lap)
 
-    def _probabilities(self, count: int) -> Floats:
+    def _probabilities(self, count: int) -> tuple[Floats, float]:
         width = self._ring.shape[1] * (len(self._rates) / self._chain.phases + self._falling.band.shape[1] + 8)
         require("this count", _REMEDY, operations=count * (2e5 + 4 * width))
         if self._broken:  # Ctrl-C or a limit stopped it in the middle of a step.
@@ -129,29 +141,19 @@ class Admitted(GrowingCounts):
         while len(self._head) < count and not self._settled:
             self._broken = True
             self._step()
-            self._broken = False
             if len(self._head) % self._lap == 0:
                 self._check_tail()
                 progress.report("counting a busy period", len(self._head) / count)
-        return np.array(self._head)
+            self._broken = False
+        return np.array(self._head), self._rounding()
 
-    def _grow(self, count: float) -> None:
-        with self._lock:
-            head = self._probabilities(int(max(count, 1.5 * len(self._known.head), 64)))
-            if not self._settled:
-                beyond = float(self._ring.sum()) if self.mass == 1 else max(1 - math.fsum(head), 1 - self.mass)
-                self._known = Counts(head, self.error, beyond=beyond)
-
-    def _spent(self) -> bool:
-        return self._settled or super()._spent()
-
-    def _covering(self, points: Floats) -> Counts:
-        last = points[np.isfinite(points)].max(initial=0)
-        while len(self._known.head) <= last and not self._settled:
-            if self._spent() and last > 4 * len(self._known.head) + 1e4:
-                break
-            self._grow(0)
-        return self._known
+    def _stage(self, index: int) -> Stage[Counts]:
+        if index and (earlier := self._stages[index - 1]).final:  # Each stage goes on from the one before.
+            return earlier
+        head, error = self._probabilities(self._first << index)
+        if self._settled:
+            return Stage(self._settled, self._settled.error, final=True)
+        return Stage(Counts(head, error, beyond=1 - self.mass + self._fading()), error)
 
     def _exact_moment(self, order: int) -> float:
         """By the time spent in each state, weighted by each power of the count so far."""

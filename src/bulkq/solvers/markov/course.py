@@ -39,14 +39,14 @@ class Course:
         self._kept = kept or None
 
     def _counts(self, reduce: Callable[[Block], tuple[int, Floats]]) -> CountRows:
-        parts, size, left, kind = [], 0, len(self.axis), "bound"
+        parts, size, left = [], 0, len(self.axis)
         for block in self.blocks():
             count, _, width = block.values.shape
             if block.values.strides[0]:  # A settled law is held once, for however many times.
                 require("keeping every time", "ask for fewer times", memory=8 * (size + left * width))
-            size, left, kind = size + count * width, left - count, block.error_kind
+            size, left = size + count * width, left - count
             parts.append((*reduce(block), block.error + self._extra))
-        return CountRows(parts, kind, self.axis, self.label)
+        return CountRows(parts, self.axis, self.label)
 
     def waiting(self) -> CountRows:
         def reduce(block: Block) -> tuple[int, Floats]:

@@ -161,19 +161,19 @@ def _stepped(epochs: Epochs, mass: Mass, numbers: Floats, budget: float, spare: 
         steps = done - leapt
         error = extra + steps * spare + EPS * (16 + 16 * math.sqrt(steps) + steps / 2 + math.sqrt(mass.values.size))
         if cycle is None:
-            yield _block(mass, epochs.weights, error, "estimate" if leapt else "bound")
+            yield _block(mass, epochs.weights, error)
         else:
-            yield _block(cycle[0][(number - done) % len(cycle[0])], epochs.weights, error + cycle[1], "estimate")
+            yield _block(cycle[0][(number - done) % len(cycle[0])], epochs.weights, error + cycle[1])
 
 
-def _block(mass: Mass, weights: Floats, error: float, kind: str) -> Block:
-    return Block(mass.base, (mass.values * weights[:, None])[None], error, kind)
+def _block(mass: Mass, weights: Floats, error: float) -> Block:
+    return Block(mass.base, (mass.values * weights[:, None])[None], error)
 
 
 def found(system: System, start: Mass, numbers: Floats, budget: float) -> Iterator[Block]:
     """The law that each of these batches finds, in ascending order, when batch 0 meets `start`."""
     if not numbers[-1]:
-        yield _block(start, eagerness(system), 4 * EPS, "bound")
+        yield _block(start, eagerness(system), 4 * EPS)
         return
     steps, width = _outlook(system, start, numbers)
     spare = NEGLIGIBLE if numbers[-1] <= 200 and width < 1e4 else budget / (1e3 * min(float(numbers[-1]), 1e8))

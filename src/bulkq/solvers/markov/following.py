@@ -126,7 +126,7 @@ class Timetable:
     def around(self, cycle: Traveller, times: Floats, budget: float) -> Iterator[Block]:
         """The law at each of these times of a cycle."""
         points, order = np.unique(times % (self.schedule.period or math.inf), return_inverse=True)
-        blocks = self._through(Traveller(cycle.mass, cycle.error, cycle.kind), points, budget)
+        blocks = self._through(Traveller(cycle.mass, cycle.error), points, budget)
         laws = [replace(block, values=values[None]) for block in blocks for values in block.values]
         return (laws[index] for index in order)
 
@@ -161,4 +161,4 @@ class Timetable:
             law, error = law.plus(mean, length / period), max(error, doubt)
             seen = seen.plus(mean, length / period * rate / self.system.rate)
         laws = (LongRun(mass.values.T / mass.values.sum(), error) for mass in (law, seen))
-        return Stationary(self.system, next(laws), next(laws), not self._chain(self.system.rate).endless, "estimate")
+        return Stationary(self.system, next(laws), next(laws), not self._chain(self.system.rate).endless)

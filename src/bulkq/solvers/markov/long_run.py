@@ -38,7 +38,6 @@ class Stationary:
     law: LongRun
     seen: LongRun
     bounded: bool
-    error_kind: str
 
     @classmethod
     def of(cls, system: System, present: int = 0) -> "Stationary":
@@ -57,11 +56,11 @@ class Stationary:
             reach = system.edge + max(len(stream.pmf) for stream in system.streams)
             if abs(excess := idle / (1 - queue.load) - 1) < 1e-3:
                 law = law.balanced(excess, load_error(queue), reach)
-        return cls(system, law, law, not chain.endless, "estimate" if chain.endless else "bound")
+        return cls(system, law, law, not chain.endless)
 
     def _counts(self, head: Floats) -> Counts:
         law = self.law
-        return Counts(head, law.error, self.error_kind, decay=law.decay, period=law.period, bounded=self.bounded)
+        return Counts(head, law.error, decay=law.decay, period=law.period, bounded=self.bounded)
 
     def number(self) -> Counts:
         return self._counts(self.law.values.sum(axis=1))

@@ -174,7 +174,7 @@ class Marks:
         pmf = power_sum(terms, full, count)
         error = 4 * self.error + EPS * (16 + len(terms)) - 2 * pmf[pmf < 0].sum()
         pmf[pmf <= -2 * pmf.min()] = 0.0
-        return Counts(pmf / pmf.sum(), error, "estimate")
+        return Counts(pmf / pmf.sum(), error)
 
     def delay(self, *, first_only: bool = False, service: bool = False) -> Counts:
         """The slots that an admitted customer, or the first of a batch, waits; with `service`, until leaving."""
@@ -220,4 +220,4 @@ class Marks:
         bounded = not met.any() and self.system.queue.buffer is not None
         if service:
             bounded = bounded and all(np.isfinite(law.support[1]) for law in self.system.queue.laws)
-        return Counts(pmf / pmf.sum(), 4 * self.error + EPS * (16 + len(table)), "estimate", bounded=bounded)
+        return Counts(pmf / pmf.sum(), 4 * self.error + EPS * (16 + len(table)), bounded=bounded)

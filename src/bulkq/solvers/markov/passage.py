@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from copy import copy
 from dataclasses import replace
 from functools import cache, partial
 
@@ -27,14 +26,19 @@ FALLING_TAIL = 1e-22
 class Passage(Duration):
     """A mixture of times to leave a chain, with these weights. The rest of the weight is at time 0."""
 
-    def __init__(self, parts: list[tuple[float, Survival]], at_once: float, tol: float) -> None:
+    lazy = True
+
+    def __init__(self, parts: list[tuple[float, Survival]], at_once: float) -> None:
         self._parts, self._at_once = parts, at_once
-        self.error, self.error_kind = (tol, "estimate") if parts else (0.0, "bound")
         sure = all(part.mass == 1 for _, part in parts)
         self.mass = 1.0 if sure else at_once + sum(weight * part.mass for weight, part in parts)
         self.scale = min((part.final.unit for _, part in parts), default=1.0)
         self.longest = math.inf if parts else 0.0
         self._tick = parts[0][1].tick if parts else None
+
+    @property
+    def error(self) -> float:  # type: ignore[override]
+        return math.fsum(weight * part.error for weight, part in self._parts)
 
     def _curves(self, points: Floats) -> Floats:
         return sum((weight * part.curves(points) for weight, part in self._parts), np.zeros((3, len(points))))
@@ -59,13 +63,11 @@ class Passage(Duration):
         found = super()._isf(levels)
         return found if self._tick is None else np.round(found / self._tick) * self._tick
 
-    def _search(self, levels: Floats) -> Floats:
-        # Doubling a guess would follow the queue for up to twice as long as is needed.
-        bracketed = copy(self)
-        if len(self._parts) == 1:
-            weight, part = self._parts[0]
-            bracketed.scale = part.fallen(float(levels.min()) / weight) or self.scale
-        return Duration._search(bracketed, levels)
+    def _guess(self, levels: Floats) -> float:
+        if len(self._parts) != 1:
+            return self.scale
+        weight, part = self._parts[0]  # Doubling a guess would follow the queue for up to twice as long as is needed.
+        return part.fallen(float(levels.min()) / weight) or self.scale
 
     def _moment(self, order: int) -> float:
         return sum(weight * part.moment(order) for weight, part in self._parts)
@@ -128,7 +130,7 @@ def passage(queue: Queue, initial: Mapping[int, float], level: int, tol: float) 
         # Nothing above the level matters, and a buffer there lets the batch law have any tail.
         capped = replace(queue, buffer=level + queue.rule.max, admission="partial") if queue.buffer is None else queue
         parts.append(part(scope.system(capped, NEGLIGIBLE), below))
-    return Passage(parts, initial.get(level, 0.0), tol)
+    return Passage(parts, initial.get(level, 0.0))
 
 
 def _part(system: System, counts: Mapping[int, float], level: int, tol: float) -> tuple[float, Survival]:

@@ -37,6 +37,11 @@ def _slotted_obstacle(queue: Queue) -> str | None:
     return None
 
 
+def depth(queue: Queue) -> float:
+    """The chance of the rarest batch sizes and service times that the long run, or a passage, is sure to follow."""
+    return 1e-17 if isinstance(queue.arrivals, Bernoulli) else 1e-22
+
+
 def system(queue: Queue, tail: float = NEGLIGIBLE) -> System:
     """The moves of a queue that has no obstacle."""
     return Slotted(queue, tail) if isinstance(queue.arrivals, Bernoulli) else System(queue, tail)

@@ -44,10 +44,9 @@ def _normalised(stationary: Stationary, rates: Floats, field: str, decay: float 
     if not total:
         raise UnsupportedError(f"no service starts in the long run, so there is no {field}: ask for transient()")
     # Elimination keeps the relative accuracy of rare states, so a small total does not magnify the error.
-    kind = stationary.error_kind
     bounded = stationary.bounded or field == "served_batch"
     error = reweighted_error(stationary.system.queue, law.error, 2) + 8 * EPS
-    return Counts(rates / total, error, kind, decay=decay, period=law.period, bounded=bounded)
+    return Counts(rates / total, error, decay=decay, period=law.period, bounded=bounded)
 
 
 def served_batch(stationary: Stationary) -> Counts:

@@ -25,6 +25,9 @@ from bulkq.solvers.markov.panel import Panel
 _SPENT = 1e-16  # An sf that no longer matters.
 _FINE = 1e-60  # What may be dropped while a rare way out is measured.
 _PANEL = 1e7  # The operations that a panel costs, however short it is.
+_SKIP = 30  # The ratio of the times that one skip covers.
+_BULK = 0.01  # The error figure is fixed when the sf is down to this,
+_BULK_COST = 3e9  # or after this many operations.
 
 
 class Survival:
@@ -52,6 +55,9 @@ class Survival:
         # The law and the share lost one lap ago, the first panel since, and the share lost since.
         self._before, self._lost_before, self._first, self._lost, self._laps = start, math.inf, 0, 0.0, 0
         self._exact = False
+        # The roughness of the worst panel, the work so far, and once it is fixed the error figure and the sf then.
+        self._rough, self._cost, self._alive_then = 0.0, 0.0, 1.0
+        self._figure: float | None = None
         # How it ends: the sf falls at this rate to `_floor`, either smoothly or by repeating the last lap.
         self._decay: float | None = None
         self._floor, self._repeats = 0.0, False
@@ -67,7 +73,7 @@ class Survival:
         if self._constant:
             return 0.0, 1.0, self._start, 0
         while self._decay is None and self._until < math.inf:
-            self._attempt(math.inf)
+            self._attempt()
         return self._now, self._alive, self._law, len(self._panels)
 
     @cached_property
@@ -83,20 +89,34 @@ class Survival:
         self._reach(math.inf)
         return 1.0 if self._alive <= _SPENT else self._gone
 
+    @property
+    def error(self) -> float:
+        """What the bulk of the law has gathered, with room; and the tolerance for the share that was left then."""
+        with self._lock:
+            if not self.mass:
+                return 0.0
+            try:
+                self._meter.spent = 0.0
+                while self._figure is None:
+                    self._attempt()
+            except LimitError:  # It has only moments. Under higher limits, its probabilities are held to the tolerance.
+                self._figure = self.tol
+            return self._figure
+
     def _reach(self, time: float) -> None:
         with self._lock:
             if self._decay is None and self._now < time:
                 self._foresee(time)
             while self._decay is None and (self._now < time or not self._panels):
-                self._attempt(time)
+                self._attempt()
 
     def fallen(self, level: float) -> float:
         """A time by which the sf is down to `level`, or from which it takes no more work."""
         with self._lock:
             self._foresee(self._now + self._untouched())
             while self._decay is None and self._alive > level:
-                self._attempt(math.inf)
-            return self._now
+                self._attempt()
+            return next((panel.start for panel in self._panels if panel.alive <= level), self._now)
 
     def _foresee(self, time: float) -> None:
         """Refuse at once a time that is out of reach. Under a schedule the last chain, or the average, stands in."""
@@ -118,23 +138,28 @@ class Survival:
         time = self._evolution.forecast.contact(law, low, high)[0]
         return time if 4 * self._width < time < math.inf and time * chain.speed > 1000 else 0.0
 
-    def _attempt(self, time: float) -> None:
-        """Go on towards this time. If Ctrl-C or a limit cuts that short, it leaves no trace."""
+    def _attempt(self) -> None:
+        """Go on by one stretch. If Ctrl-C or a limit cuts that short, it leaves no trace."""
         before, count = dict(self.__dict__), len(self._panels)
         try:
+            spent = self._meter.spent
             self._meter.charge(2 * _PANEL)
-            if not self._skip(time):
+            if not self._skip():
                 self._extend()
+            self._cost += self._meter.spent - spent
+            if self._figure is None and (self._decay is not None or self._alive <= _BULK or self._cost > _BULK_COST):
+                rest = self._alive * self.tol if self._decay is None else 0.0
+                self._figure, self._alive_then = min(2 * (self._error + self._rough) + rest, self.tol), self._alive
         except BaseException:
             self.__dict__.update(before)
             del self._panels[count:]
             raise
 
-    def _skip(self, time: float) -> bool:
+    def _skip(self) -> bool:
         """Cross in one go the time in which nothing leaves, as a backlog is on its way down."""
         if not (clear := self._untouched()):
             return False
-        width = min(clear, max(time - self._now, 4 * self._now, self._width))
+        width = min(clear, max(_SKIP * self._now, self._width))
         left, _, (*_, block) = self._sample(np.array([width]))
         if 1 - left[-1] > (noise := 2 * block.error + 1e-14):
             self._may_skip = False
@@ -148,7 +173,9 @@ class Survival:
 
     def _blocks(self, gaps: Floats) -> Iterator[Block]:
         # An error in the law counts only in proportion to the sf, and many laps have to share the tolerance.
-        budget = _FINE if self._exact else self.tol / 400 / max(1.0, len(self._panels) * self._alive / 50)
+        budget = (
+            _FINE if self._exact else self.tol / 400 / max(1.0, len(self._panels) * self._alive / self._alive_then / 50)
+        )
         if self._evolution.chain is not self._chain or self._evolution.budget != budget:
             self._evolution = Evolution(self._chain, budget, exact_tails=self._exact, meter=self._meter)
         return self._evolution.run(self._law, gaps, self._now - self._since)
@@ -187,7 +214,10 @@ class Survival:
         if rough <= allowed and left[-1] > 1e-5:
             # A wide law is costly to carry past the time that is needed.
             bold = rough < allowed / 1e3 and laws[-1].values.size < 5000
-            self._width = max(self._width, width * (4 if bold else 1.5))
+            self._width, self._rough = (
+                max(self._width, width * (4 if bold else 1.5)),
+                max(self._rough, self._alive * rough),
+            )
             self._accept(width, lost, float(lost.sum()), laws[-1], error + noise)
         elif not self._exact and (flat := int(np.argmin(1 - left <= noise)) - 1) > 4:
             # Nothing leaves while a backlog is on its way down, so that much of the work need not be repeated.
@@ -197,8 +227,8 @@ class Survival:
             self._width = width / 3
 
     def _accept(self, width: float, lost: Floats, share: float, law: Mass, error: float) -> None:
-        if self._error + self._alive * error > self.tol:
-            raise LimitError(f"the error in this law of time would pass {self.tol:.1e}: pass a larger tol")
+        if self._error + self._alive * error > (allowed := self._figure or self.tol):
+            raise LimitError(f"the error in this law of time would pass {allowed:.1e}: pass a larger tol")
         self._error += self._alive * error
         share, left = min(max(share, 0.0), 1.0), float(law.values.sum())
         self._panels.append(Panel(self._now, width, self._alive, self._gone, lost, bool(self.tick)))
@@ -213,11 +243,11 @@ class Survival:
             self._until, self._chain = self._piece(self._until)
         pace = -math.log(min(max(left, 1e-300), 0.5)) / width
         if self._alive <= _SPENT:
-            self._decay = pace
+            self._decay, self._error = pace, self._error + self._alive
         elif self.lap is None and self._until == math.inf:
             rate, misfit = self.final.memoryless(self._law)
             if misfit <= self.tol / 10:
-                self._decay = rate
+                self._decay, self._error = rate, self._error + self._alive * misfit
             elif self._now > self._since:
                 self._give_up(pace)
         elif self.lap is not None and self._now >= (self._laps + 1) * self.lap * (1 - 1e-12):
@@ -228,7 +258,8 @@ class Survival:
         if self._constant and self.mass == 1:
             return
         chance = self.final.chance(self._law)
-        if chance < 1 and self._alive * chance <= self.tol / 1e3:
+        if chance < 1 and self._alive * chance <= min(self.tol, self._figure or self.tol) / 1e3:
+            self._error += self._alive * chance
             self._decay, self._floor = pace, self._alive * (1 - chance)
 
     def _close_lap(self, lap: float, pace: float) -> None:
@@ -242,13 +273,14 @@ class Survival:
             if lost < 1e14 * _FINE:
                 raise too_rare()
             self._decay, self._repeats = -math.log1p(-lost) / lap, True
+            self._error += self._alive * self._laps * (moved + abs(self._lost_before / lost - 1) / 2)
             return
         self._exact = self._exact or (moved < 1e-3 and lost <= 1e-2)
         self._before, self._lost_before, self._first, self._lost = self._law, lost, len(self._panels), 0.0
 
     def _within(self, times: Floats) -> Floats:
         values = np.empty((3, len(times)))
-        places = np.maximum(np.searchsorted([panel.start for panel in self._panels], times, side="right") - 1, 0)
+        places = np.maximum(np.searchsorted([panel.start for panel in self._panels], times) - 1, 0)
         for place in np.unique(places):
             panel, chosen = self._panels[place], places == place
             lost, slope = panel.at(times[chosen])

@@ -32,15 +32,14 @@ class Found:
 
     mass: Mass
     error: float
-    error_kind: str
     decay: float | None = None
 
     @classmethod
-    def in_the_long_run(cls, system: System, law: LongRun, error_kind: str) -> "Found":
+    def in_the_long_run(cls, system: System, law: LongRun) -> "Found":
         # The places turn geometric one largest batch after the levels do.
         extra = max(len(stream.pmf) for stream in system.streams) + 4 * system.queue.rule.max
         values = law.values if law.decay is None else law.extended(len(law.values) + extra)
-        return cls(Mass(0, values.T), law.error, error_kind, law.decay)
+        return cls(Mass(0, values.T), law.error, law.decay)
 
 
 class Line:
@@ -96,7 +95,7 @@ class Line:
         error = 2 * found.error * peak / total + EPS * (64 + len(pmf)) + self._cut_share(first)
         pmf = np.append(at_once, pmf)
         skipped = int((pmf > 0).argmax())
-        return Counts(pmf[skipped:], error, found.error_kind, start=start + skipped, decay=decay)
+        return Counts(pmf[skipped:], error, start=start + skipped, decay=decay)
 
     def _cut_share(self, first: bool) -> float:
         """The share of customers who stand past the end of a batch law that was cut short."""
@@ -154,7 +153,7 @@ class Line:
         pmf = stages.pmf(stages.start + np.arange(int(count)))
         exits = np.maximum(-generator.sum(axis=1), 0.0) / self.speed
         prolong(pmf, alpha, np.ascontiguousarray(np.argwhere(step)), step[step > 0], exits)
-        return Counts(pmf, stages.error + EPS * count, stages.error_kind, start=stages.start, decay=stages.decay)
+        return Counts(pmf, stages.error + EPS * count, start=stages.start, decay=stages.decay)
 
     def duration(self, found: Found, field: str) -> Duration:
         """The `wait`, `batch_wait` or `sojourn`. If nobody is admitted, no service ever starts."""
@@ -183,4 +182,4 @@ def _interrupted(stages: Counts, odds: float) -> Counts:
     counts = np.arange(min(stages.start + len(stages.head) + 1, int(-700 / spared) + 3))
     require("the law of this wait", _REMEDY, states=len(counts))
     pmf = np.exp(spared * counts) * (stages.pmf(counts) + odds * (counts > 0) * stages.sf(counts - 1))
-    return Counts(pmf, stages.error, stages.error_kind, decay=None if stages.decay is None else stages.decay + spared)
+    return Counts(pmf, stages.error, decay=None if stages.decay is None else stages.decay + spared)

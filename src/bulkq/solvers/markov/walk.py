@@ -152,9 +152,7 @@ class Walk:
         # Rounding in the drift moves the whole law, by a share of all the work that has come and gone.
         moved = number * (self._larger.sum() + self.served) * (1 / len(work) if self.least + low <= 0 else work.max())
         error = 4 * noise + EPS * (256 + 8 * (moved + math.sqrt(number) + math.sqrt(size)))
-        return Block(
-            level, (work / work.sum()).reshape(1, -1, self.phases).transpose(0, 2, 1)[:, ::-1], error, "estimate"
-        )
+        return Block(level, (work / work.sum()).reshape(1, -1, self.phases).transpose(0, 2, 1)[:, ::-1], error)
 
     def _forgotten(self) -> float:
         """The batch from which a queue that began empty long ago would have met this one, but for a tiny chance."""
@@ -171,4 +169,4 @@ class Walk:
         if len(early) < len(numbers):
             law, error = self._equilibrium.law()
             values = np.broadcast_to(law.values, (len(numbers) - len(early), *law.values.shape))
-            yield Block(law.base, values, error + EPS, "estimate")
+            yield Block(law.base, values, error + EPS)

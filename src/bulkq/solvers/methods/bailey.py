@@ -77,14 +77,14 @@ def _solution(queue: Queue, ask: Ask, law: LongRun, starts: Counts) -> Solution:
     def make(name: str) -> Any:
         return starts if name == "at_service_start" and not queue.rule.min else rest().makers[name]()
 
-    return Solution({name: partial(make, name) for name in FIELDS["steady"]}, law.error, "estimate")
+    return Solution({name: partial(make, name) for name in FIELDS["steady"]}, law.error)
 
 
 def _factored(queue: Queue, ask: Ask) -> Solution:
     from bulkq.solvers.cycles.factored import start_law
 
     law = start_law(queue)
-    starts = Counts(law.values[:, 0], law.error, "estimate", decay=law.decay, period=law.period)
+    starts = Counts(law.values[:, 0], law.error, decay=law.decay, period=law.period)
     return _solution(queue, ask, law, starts)
 
 
@@ -93,7 +93,7 @@ def _roots(queue: Queue, ask: Ask) -> Solution:
 
     roots = Roots(queue)
     law = roots.start_law()
-    starts = WithMoments(law.values[:, 0], law.error, *roots.moments(), "estimate", bounded=False)
+    starts = WithMoments(law.values[:, 0], law.error, *roots.moments(), bounded=False)
     return _solution(queue, ask, law, starts)
 
 

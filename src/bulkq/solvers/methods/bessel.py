@@ -75,7 +75,7 @@ def _law(server: Server, time: float, initial: Mapping[int, float]) -> Counts:
             tails += weight * powers * mirrored.take(-counts - count - first, mode="clip")
         else:
             tails += weight * load ** -(count + 1) * mirrored.take(last - counts - count - 1, mode="clip")
-    return from_tails(tails, EPS * (4 * math.sqrt(rises + falls) + 32 + len(initial)), "estimate", start)
+    return from_tails(tails, EPS * (4 * math.sqrt(rises + falls) + 32 + len(initial)), start)
 
 
 def _transient(queue: Queue, ask: Ask) -> Solution:

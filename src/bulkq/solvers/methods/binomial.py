@@ -93,7 +93,7 @@ def _solve(queue: Queue, ask: Ask) -> Solution:
     members: dict[str, Callable[[int], Distribution]] = {"number": number, "waiting": waiting}
     members |= {"wait": partial(wait, size), "batch_wait": partial(wait, 1)}
     makers = {name: partial(Stack, member, ask.axis, "batch") for name, member in members.items()}
-    return Solution({**makers, "loss": partial(np.zeros, len(ask.axis))}, error, "bound")
+    return Solution({**makers, "loss": partial(np.zeros, len(ask.axis))}, error)
 
 
 METHODS = [Method("binomial", "at_arrival", FIELDS["at_arrival"], _obstacle, _solve)]

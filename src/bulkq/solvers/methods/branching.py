@@ -7,7 +7,7 @@ import numpy as np
 
 from bulkq.model.arrivals import Bernoulli, MarkovArrivals, Poisson
 from bulkq.model.queue import Queue
-from bulkq.numerics.arrays import Floats
+from bulkq.numerics.arrays import EPS, Floats
 from bulkq.solvers.registry import FIELDS, Ask, Makers, Method, Solution, first_obstacle
 
 _COUNTS = ("batches", "customers")
@@ -35,12 +35,12 @@ def _rank(queue: Queue, field: str) -> float:
 
 
 def _solve(queue: Queue, ask: Ask, batches: Any = None) -> Solution:
-    from bulkq.solvers.branching.family import ERROR, Family
+    from bulkq.solvers.branching.family import Family
     from bulkq.solvers.branching.length import Length
 
     family = Family(queue)
-    makers: Makers = {field: partial(family.counts, field, batches) for field in _COUNTS}
-    return Solution(makers | {"duration": partial(Length, family, ask.duration_tol(queue))}, ERROR, "estimate")
+    makers: Makers = {field: partial(family.counts, field, ask.count_tol, batches) for field in _COUNTS}
+    return Solution(makers | {"duration": partial(Length, family, ask.duration_tol(queue))}, 0.0)
 
 
 def _binomial_obstacle(queue: Queue, ask: Ask) -> str | None:
@@ -50,7 +50,7 @@ def _binomial_obstacle(queue: Queue, ask: Ask) -> str | None:
     return _obstacle(queue, ask) or ("service is not exponential" if phases is None or len(phases[0]) > 1 else None)
 
 
-def _brockwell(queue: Queue, low: int, high: int) -> Floats:
+def _brockwell(queue: Queue, low: int, high: int) -> tuple[Floats, float]:
     """Brockwell (1963), equation (12): q_n = C(n(r+1) - 2, n - 1) α^(n-1) β^(nr) / n.
 
     r is the batch size, α the chance that an arrival comes before a departure, and β = 1 - α. As a binomial
@@ -59,7 +59,9 @@ def _brockwell(queue: Queue, low: int, high: int) -> Floats:
     from scipy.stats import binom
 
     odds, n = queue.arrivals.batch_rate * queue.law().mean, np.arange(low, high)
-    return np.asarray(binom.pmf(n - 1, n * (queue.arrivals.sizes.mean + 1) - 2, odds / (1 + odds)) / (n * (1 + odds)))
+    trials = n * (queue.arrivals.sizes.mean + 1) - 2
+    chances = binom.pmf(n - 1, trials, odds / (1 + odds)) / (n * (1 + odds))
+    return chances, 8 * EPS * float(chances @ (1 + n))  # The rounding of α counts once for each batch.
 
 
 def _binomial(queue: Queue, ask: Ask) -> Solution:

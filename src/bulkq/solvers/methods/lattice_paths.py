@@ -68,7 +68,7 @@ def _steady(queue: Queue, ask: Ask) -> Solution:
         return server.steady(geometric(server))
     tails, decay, error = climb(server, np.ones(server.up, np.longdouble))
     head = np.append(np.append(1, tails[:-1]) - tails, -math.expm1(decay) * tails[-1])
-    return server.steady(Counts(head.astype(float), 2 * error, "estimate", decay=decay))
+    return server.steady(Counts(head.astype(float), 2 * error, decay=decay))
 
 
 _obstacle = partial(obstacle, arrivals=True, service=True)

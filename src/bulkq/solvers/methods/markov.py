@@ -58,17 +58,16 @@ def _steady(queue: Queue, ask: Ask) -> Solution:
     else:
         system = scope.system(queue)
         stationary = Stationary.of(system)
-    kind = stationary.error_kind
 
     def duration(name: str) -> Duration:
-        law = Found.in_the_long_run(system, stationary.seen, kind)
+        law = Found.in_the_long_run(system, stationary.seen)
         return _within(Line(system).duration(law, name), name, ask.duration_tol(queue))
 
     makers: Makers = {name: getattr(stationary, name) for name in _AVERAGES}
     makers |= {name: partial(duration, name) for name in (*_WAITS, "sojourn")}
     makers["served_batch"] = partial(services.served_batch, stationary)
     makers["at_service_start"] = partial(services.at_service_start, stationary)
-    return Solution(makers, stationary.law.error, kind)
+    return Solution(makers, stationary.law.error, ask.count_tol / 100 if queue.schedule else scope.depth(queue))
 
 
 def _waits(course_within: Callable[[float], Course], budget: float, scale: Floats, tolerance: float) -> Makers:
@@ -80,7 +79,7 @@ def _waits(course_within: Callable[[float], Course], budget: float, scale: Float
     def laws(budget: float) -> list[Found]:
         errors = iter(course_within(budget).number)
         return [
-            Found(Mass(block.base, values[: len(scale)] * scale[:, None]), next(errors).error, block.error_kind)
+            Found(Mass(block.base, values[: len(scale)] * scale[:, None]), next(errors).error)
             for block in course_within(budget).blocks()
             for values in block.values
         ]
@@ -127,7 +126,7 @@ def _transient(queue: Queue, ask: Ask) -> Solution:
         "loss": partial(course.average, system.refusals),
         **_waits(course_within, budget, np.ones(system.phases), ask.duration_tol(queue)),
     }
-    return Solution(makers, course.number.error, course.number.error_kind)
+    return Solution(makers, course.number.error, budget / 100)
 
 
 def _arrival_obstacle(queue: Queue, ask: Ask) -> str | None:
@@ -156,7 +155,7 @@ def _at_arrival(queue: Queue, ask: Ask) -> Solution:
         "loss": lambda: np.minimum(course.average(lambda base, end: system.refusals(base, end) * scale[:, None]), 1.0),
         **_waits(course_within, budget, scale, ask.duration_tol(queue)),
     }
-    return Solution(makers, course.number.error, course.number.error_kind)
+    return Solution(makers, course.number.error, budget / 100)
 
 
 METHODS = [

@@ -15,7 +15,9 @@ def _first_passage(queue: Queue, ask: Ask) -> Solution:
     from bulkq.solvers.markov.passage import passage
 
     time = passage(queue, ask.initial, ask.level, ask.tol or 1e-8)
-    return Solution({"time": lambda: time}, 0.0, "bound")
+    # Under Poisson or Markovian arrivals, a rise to a level does not depend on how far a batch overshoots it.
+    rises = max(ask.initial) <= ask.level and not isinstance(queue.arrivals, Bernoulli)
+    return Solution({"time": lambda: time}, 0.0, 0.0 if rises else scope.depth(queue))
 
 
 def _settling_obstacle(queue: Queue, ask: Ask) -> str | None:
@@ -29,7 +31,7 @@ def _settling_time(queue: Queue, ask: Ask) -> Solution:
 
     settling = Settling(queue, ask.within, ask.count_tol)
     time, error = settling.time(settling.system.start(ask.initial))
-    return Solution({"time": lambda: Figure(time, "markov", float(error))}, settling.error, "estimate")
+    return Solution({"time": lambda: Figure(time, "markov", float(error))}, settling.error)
 
 
 def _busy_obstacle(queue: Queue, ask: Ask) -> str | None:
@@ -57,11 +59,11 @@ def _busy_period(queue: Queue, ask: Ask) -> Solution:
         return Admitted(time.final, start, customers, queue.rule.max, ask.count_tol)
 
     makers: Makers = {
-        "duration": lambda: Passage([(1.0, time)], 0.0, tol),
+        "duration": lambda: Passage([(1.0, time)], 0.0),
         "batches": partial(admitted, False),
         "customers": partial(admitted, True),
     }
-    return Solution(makers, min(ask.count_tol, 1e-11), "estimate")
+    return Solution(makers, 0.0, scope.depth(queue))
 
 
 METHODS = [

@@ -5,6 +5,7 @@ from functools import cache, partial
 
 from bulkq.model.arrivals import Poisson
 from bulkq.model.queue import Queue
+from bulkq.results.stages import Stages
 from bulkq.results.windowed import Window, Windowed
 from bulkq.solvers.methods import embedded
 from bulkq.solvers.registry import Ask, Method, Solution, first_obstacle
@@ -28,15 +29,15 @@ def _solve(queue: Queue, ask: Ask) -> Solution:
     every = Workload(queue, tol)
     first = every if queue.arrivals.sizes.largest == 1 else Workload(queue, tol, first=True)
 
-    def duration(window: Callable[[float], Window], moments: Callable[[int], float]) -> Callable[[], Windowed]:
-        return partial(Windowed, window, cache(moments), every.scale, tol / 2)
+    def duration(windows: Stages[Window], moments: Callable[[int], float]) -> Callable[[], Windowed]:
+        return partial(Windowed, windows, cache(moments), every.scale)
 
     makers = {
         "wait": duration(every.wait, every.moment),
         "batch_wait": duration(first.wait, first.moment),
         "sojourn": duration(every.sojourn, partial(every.moment, served=True)),
     }
-    return Solution(makers, 0.0, "estimate")
+    return Solution(makers, 0.0)
 
 
 def _rank(queue: Queue, field: str) -> float:

@@ -53,15 +53,15 @@ def _steady(queue: Queue, ask: Ask) -> Solution:
         head = marks().starts if law.decay is None else marks().starts[:known]
         total = head.sum() + Counts(head, 0.0, decay=law.decay, period=law.period).beyond
         error = reweighted_error(queue, law.error, 4)
-        return Counts(head / total, error, "estimate", decay=law.decay, period=law.period, bounded=bounded)
+        return Counts(head / total, error, decay=law.decay, period=law.period, bounded=bounded)
 
     def served_batch() -> Counts:
         if queue.rule.join:
             levels = len(law.values) if law.decay is None else law.reach(1e-18)
-            return Counts(Marks(system, law, levels).served(), 4 * law.error, "estimate", bounded=True)
+            return Counts(Marks(system, law, levels).served(), 4 * law.error, bounded=True)
         starts = at_service_start()
         pmf = np.append(starts.pmf(np.arange(queue.rule.max)), starts.sf(queue.rule.max - 1))
-        return Counts(pmf, starts.error, "estimate", bounded=True)
+        return Counts(pmf, starts.error, bounded=True)
 
     makers: Makers = {
         "wait": duration,
@@ -70,7 +70,7 @@ def _steady(queue: Queue, ask: Ask) -> Solution:
         "served_batch": served_batch,
         "at_service_start": at_service_start,
     }
-    return Solution(makers, law.error, "bound" if bounded else "estimate")
+    return Solution(makers, law.error, scope.depth(queue))
 
 
 METHODS = [Method("markov", "steady", _FIELDS, _obstacle, _steady, rank=31, lacks=_lacks)]

@@ -41,7 +41,7 @@ def _steady(queue: Queue, ask: Ask) -> Solution:
         return server.steady(Counts(np.ones(1), 0.0))
     empty = float(1 - server.load)
     terms, decay, error = climb(server, empty * np.eye(1, server.up, server.up - 1, np.longdouble)[0])
-    return server.steady(Counts(np.append(empty, terms.astype(float)), error, "estimate", decay=decay))
+    return server.steady(Counts(np.append(empty, terms.astype(float)), error, decay=decay))
 
 
 _obstacle = partial(obstacle, arrivals=True)

@@ -42,7 +42,7 @@ def geometric(server: Server) -> Counts:
     if not server.arrival_rate:
         return Counts(np.ones(1), 0.0)
     decay = max(_exponent(server.down, server.load), -700.0)
-    return Counts(np.array([-math.expm1(decay)]), 64 * EPS, "estimate", decay=decay)
+    return Counts(np.array([-math.expm1(decay)]), 64 * EPS, decay=decay)
 
 
 def climb(server: Server, seed: Wide) -> tuple[Wide, float, float]:

@@ -66,7 +66,7 @@ class Server:
         first = max(number.start, self.down)
         head = number.pmf(np.arange(first, max(number.start + len(number.head), first + 2)))
         head[0] = number.cdf(first)
-        return Counts(head, number.error, number.error_kind, start=first - self.down, decay=number.decay)
+        return Counts(head, number.error, start=first - self.down, decay=number.decay)
 
     def _throughput(self, number: Counts) -> float:
         reach = self.down if number.decay is not None else min(self.down, number.start + len(number.head))
@@ -80,7 +80,7 @@ class Server:
             "throughput": lambda: self._throughput(number),
             "loss": lambda: 0.0,
         }
-        return Solution(makers, number.error, number.error_kind)
+        return Solution(makers, number.error)
 
     def transient(self, numbers: Sequence[Counts], times: Floats) -> Solution:
         def each(field: Callable[[Counts], float]) -> Callable[[], Floats]:
@@ -94,14 +94,14 @@ class Server:
             "throughput": each(self._throughput),
             "loss": lambda: np.zeros(len(times)),
         }
-        return Solution(makers, stack.error, stack.error_kind)
+        return Solution(makers, stack.error)
 
 
-def from_tails(tails: Any, error: float, error_kind: str = "bound", start: int = 0) -> Counts:
+def from_tails(tails: Any, error: float, start: int = 0) -> Counts:
     """The law with Pr(N >= start + k) = tails[k], each within `error`. All of it lies at `start` or above."""
     # Clipping to what a tail can be never moves a value further from the truth.
     falling = np.maximum.accumulate(np.clip(np.append(tails, 0), 0, 1)[::-1])[::-1].astype(float)
     falling[0] = 1.0
     head = np.trim_zeros(falling[:-1] - falling[1:], "b")
     summing = EPS * (4 + float(np.minimum(falling, (1 - falling) / EPS).sum()))
-    return Counts(head, 2 * error + summing, error_kind, start=start)
+    return Counts(head, 2 * error + summing, start=start)

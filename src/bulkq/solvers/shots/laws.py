@@ -78,7 +78,7 @@ class CountTotal(Counts):
                 f"the total reaches an error of {law.error:.1e}, above the tolerance of {self._tol:.1e}: give the "
                 "ages at which the response jumps in breaks, or pass a larger tol"
             )
-        super().__init__(law.head, law.error, law.error_kind, start=law.start, bounded=law.bounded)
+        super().__init__(law.head, law.error, start=law.start, bounded=law.bounded)
 
     def transform(self, s: Any) -> Any:
         """E exp(-s N). At s = -log(u) that is the generating function."""
@@ -88,7 +88,7 @@ class CountTotal(Counts):
 class RealTotal(Duration):
     """A real total. Each probability is refined until it is within `error`, and refused if it cannot be."""
 
-    method, error_kind = "laplace-inversion", "estimate"
+    method = "laplace-inversion"
 
     def __init__(self, total: Total, part: int, tol: float | None) -> None:
         self._total, self._part, self._axis = total, part, np.eye(total.size)[part]

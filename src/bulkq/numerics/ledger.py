@@ -1,0 +1,23 @@
+"""An account of the errors that the adaptive steps of a computation leave behind."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_open: ContextVar[list[float] | None] = ContextVar("ledger", default=None)
+
+
+@contextmanager
+def ledger() -> Iterator[list[float]]:
+    """Collect what is charged inside the block. A ledger within it keeps its own account."""
+    token = _open.set(charges := list[float]())
+    try:
+        yield charges
+    finally:
+        _open.reset(token)
+
+
+def charge(error: float) -> None:
+    """Record the error that a step measured, if a ledger is open."""
+    if (charges := _open.get()) is not None:
+        charges.append(max(float(error), 0.0))
