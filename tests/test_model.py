@@ -48,6 +48,9 @@ COUNTS = [
 @pytest.mark.parametrize("value", [-1, math.nan, math.inf, pytest.param(10**400, id="huge"), "1", True, 1j])
 @pytest.mark.parametrize(("field", "build"), NUMBERS)
 def test_a_bad_number_names_its_field(field, build, value):
+    if (field, value) == ("timeout", math.inf):
+        assert build(value).timeout is None
+        return
     with pytest.raises(bq.ModelError, match=field):
         build(value)
 

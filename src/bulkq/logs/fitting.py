@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from numbers import Integral, Real
 from typing import Any
 
 from bulkq.errors import LogError
@@ -10,6 +9,7 @@ from bulkq.logs.diagnosis import Finding, diagnose
 from bulkq.logs.fits import choice
 from bulkq.logs.fits.service import fit_service
 from bulkq.logs.log import Log
+from bulkq.model import held
 from bulkq.model.arrivals import Arrivals
 from bulkq.model.by_size import BySize
 from bulkq.model.laws import Law
@@ -75,18 +75,19 @@ def _choose(log: Log, kind: str, phases: int | None, period: float | None) -> ch
 
 
 def _checked_phases(phases: int) -> int:
-    if isinstance(phases, bool) or not isinstance(phases, Integral) or not 1 <= phases <= _MOST_PHASES:
+    if held.real(phases) not in range(1, _MOST_PHASES + 1):
         raise LogError(f"phases must be a whole number from 1 to {_MOST_PHASES}, not {phases!r}")
     return int(phases)
 
 
 def _checked_period(log: Log, period: float) -> float:
     span = float(log.times[-1])
-    if isinstance(period, bool) or not isinstance(period, Real) or not span * 1e-12 < period < math.inf:
+    seconds = held.real(period, times=True)
+    if seconds is None or not span * 1e-12 < seconds < math.inf:
         raise LogError(f"period must be a number of seconds above 0, and not tiny beside the log, not {period!r}")
-    if period > span:
+    if seconds > span:
         raise LogError(
-            f"the log spans {format_duration(span)}, less than the period of {format_duration(period)}: "
+            f"the log spans {format_duration(span)}, less than the period of {format_duration(seconds)}: "
             "use a longer log, or leave the period out"
         )
-    return float(period)
+    return seconds

@@ -1,12 +1,13 @@
 """What a log holds once read."""
 
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bulkq.errors import LogError
+from bulkq.errors import LogError, ModelError
+from bulkq.model import checks, held
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,26 @@ class Log:
     row_sizes: NDArray[np.int64] | None = None
     start: datetime | None = None
     notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        """Arrays built by hand may hold timedeltas, and rows that are masked."""
+        given = self.times, self.sizes, self.service_times, self.row_sizes
+        if all(each is None or (type(each) is np.ndarray and each.dtype.kind in "iuf") for each in given):
+            return
+        # A masked arrival takes its service time with it, if each has one. A masked service time goes alone.
+        columns = *held.unmasked(*given[:2]), *held.unmasked(*held.unmasked(*given)[2:])
+        for name, column in zip(("times", "sizes", "service_times", "row_sizes"), columns, strict=True):
+            if column is None:
+                continue
+            try:
+                values = checks.array(column, name, 1, signed=name == "times", times=name.endswith("times"))
+            except ModelError as error:
+                raise LogError(f"the log's {error}") from None
+            if name.endswith("sizes") and (values % 1).any():
+                raise LogError(f"the log's {name} must be whole numbers")
+            checks.settle(self, **{name: values.astype(np.int64) if name.endswith("sizes") else values})
+        if first := float(self.times[0]):
+            checks.settle(self, times=self.times - first, start=self.start and self.start + timedelta(seconds=first))
 
     @property
     def batch_rate(self) -> float:

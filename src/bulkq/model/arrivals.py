@@ -10,7 +10,7 @@ import numpy as np
 
 from bulkq.errors import ModelError
 from bulkq.lazy import cached_property
-from bulkq.model import checks
+from bulkq.model import checks, held
 from bulkq.model.sizes import Sizes, TabledSizes, as_sizes, checked_batch
 from bulkq.numerics.arrays import Floats, stationary
 
@@ -23,17 +23,22 @@ class Schedule:
     period: float | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.rates, Mapping) or not self.rates:
+        if not (table := held.table(self.rates, "Schedule")):
             raise ModelError(f"Schedule takes a table {{start: rate}} that is not empty, not {self.rates!r}")
         rates = sorted(
-            (checks.number(start, "each start in the schedule"), checks.number(rate, f"the schedule's rate at {start}"))
-            for start, rate in self.rates.items()
+            (
+                checks.duration(start, "each start in the schedule"),
+                checks.number(rate, f"the schedule's rate at {start}"),
+            )
+            for start, rate in table.items()
         )
+        if len(dict(rates)) < len(rates):
+            raise ModelError("the schedule gives one start twice, in different forms: keep one")
         if rates[0][0] != 0:
             raise ModelError(f"the schedule starts at {rates[0][0]:g}: give the rate from time 0, even if it is 0")
         checks.settle(self, rates=checks.FrozenDict(rates))
         if self.period is not None:
-            period = checks.number(self.period, "the schedule's period", positive=True)
+            period = checks.duration(self.period, "the schedule's period", positive=True)
             if period <= rates[-1][0]:
                 raise ModelError(f"the schedule's period, {period:g}, must exceed its last start, {rates[-1][0]:g}")
             checks.settle(self, period=period)
@@ -128,7 +133,7 @@ class Bernoulli(Arrivals):
         p = checks.number(self.p, "arrivals p")
         if p > 1:
             raise ModelError(f"arrivals p is a probability, so it must be at most 1, not {p:g}")
-        slot = checks.number(self.slot, "arrivals slot", positive=True)
+        slot = checks.duration(self.slot, "arrivals slot", positive=True)
         checks.settle(self, p=p, slot=slot, batch=checked_batch(self.batch))
 
     @property

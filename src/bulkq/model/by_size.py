@@ -1,12 +1,13 @@
 """A service time that depends on how many are served together."""
 
+from bisect import bisect
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 from bulkq.errors import ModelError
-from bulkq.model import checks
+from bulkq.lazy import cached_property
+from bulkq.model import checks, held
 from bulkq.model.laws import Deterministic, Law, as_law
 
 
@@ -20,27 +21,37 @@ class BySize:
     table: Mapping[int, Any]
 
     def __post_init__(self) -> None:
-        if not isinstance(self.table, Mapping) or not self.table:
+        if not (given := held.table(self.table, "BySize")):
             raise ModelError(f"BySize takes a table {{size: time or law}} that is not empty, not {self.table!r}")
         table = {}
-        for size, entry in self.table.items():
+        for size, entry in given.items():
             field = f"the BySize time for size {size}"
-            checked = checks.number(entry, field, positive=True) if isinstance(entry, Real) else as_law(entry, field)
+            plain = held.real(entry, times=True) is not None
+            checked = checks.duration(entry, field, positive=True) if plain else as_law(entry, field)
             table[checks.whole(size, "each size in BySize")] = checked
         checks.settle(self, table=checks.FrozenDict(sorted(table.items())))
+
+    @cached_property
+    def _sizes(self) -> list[int]:
+        return list(self.table)
+
+    def require(self, sizes: range) -> None:
+        """Refuse unless each of `sizes` has a law. Between two entries, one size speaks for all."""
+        for size in (sizes[-1], sizes[0], *(known + 1 for known in self.table if known + 1 in sizes)):
+            if size not in self.table:
+                self.law(size)
 
     def law(self, size: int) -> Law:
         """The law of the time to serve `size` customers together."""
         if size in self.table:
             entry = self.table[size]
             return entry if isinstance(entry, Law) else Deterministic(entry)
-        below = max((known for known in self.table if known < size), default=None)
-        above = min((known for known in self.table if known > size), default=None)
-        if below is None or above is None:
+        if not 0 < (place := bisect(self._sizes, size)) < len(self.table):
             raise ModelError(
                 f"service BySize covers sizes {min(self.table)} to {max(self.table)}, but a batch of {size} can "
                 "be served: add that size, or change batching min or max. Times are never extrapolated"
             )
+        below, above = self._sizes[place - 1 : place + 1]
         low, high = self.law(below), self.law(above)
         if not (isinstance(low, Deterministic) and isinstance(high, Deterministic)):
             raise ModelError(f"service BySize has no law for size {size}: add it. Only plain times are interpolated")

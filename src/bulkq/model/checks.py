@@ -3,17 +3,19 @@
 import math
 import sys
 from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
 from bulkq.errors import ModelError
+from bulkq.model import held
 from bulkq.numerics.arrays import Floats
 
 K = TypeVar("K")
 V = TypeVar("V")
 Matrix = tuple[tuple[float, ...], ...]
+# Floats hold every whole number up to here.
+LARGEST_WHOLE = 2**53
 
 
 class FrozenDict(dict[K, V]):
@@ -37,20 +39,20 @@ def settle(part: object, **values: object) -> None:
         object.__setattr__(part, name, value)
 
 
-def _float(value: Any) -> float:
-    try:
-        return float(value)
-    except OverflowError:
-        return math.inf
-
-
 def number(value: Any, field: str, *, positive: bool = False) -> float:
     """A finite number that is at least 0, or above it."""
-    if isinstance(value, bool) or not isinstance(value, (float, int, Real)):
+    if (amount := held.real(value)) is None:
         raise ModelError(f"{field} must be a number, not {value!r}")
-    if not 0 <= (amount := _float(value)) < math.inf or (positive and amount == 0):
-        raise ModelError(f"{field} must be finite and {'above' if positive else 'at least'} 0, not {value}")
+    if not 0 <= amount < math.inf or (positive and amount == 0):
+        raise ModelError(f"{field} must be finite and {'above' if positive else 'at least'} 0, not {amount:g}")
     return amount
+
+
+def duration(value: Any, field: str, *, positive: bool = False) -> float:
+    """As `number`, for a time: a timedelta gives its seconds."""
+    if (amount := held.real(value, times=True)) is None:
+        raise ModelError(f"{field} must be a number or a timedelta of fixed length, not {value!r}")
+    return number(amount, field, positive=positive)
 
 
 def fraction(value: Any, field: str) -> float:
@@ -63,10 +65,10 @@ def fraction(value: Any, field: str) -> float:
 
 def whole(value: Any, field: str, least: int = 0) -> int:
     """A whole number no smaller than `least`."""
-    integral = isinstance(value, (int, Integral)) or (isinstance(value, Real) and _float(value).is_integer())
-    if isinstance(value, bool) or not integral or value < least:
+    amount = value if type(value) is int else held.real(value)
+    if amount is None or not least <= amount < math.inf or value != int(value):
         raise ModelError(f"{field} must be a whole number, at least {least}, not {value!r}")
-    if value > 2**53:
+    if int(value) > LARGEST_WHOLE:
         raise ModelError(f"{field} must be at most 2**53, not {value!r}")
     return int(value)
 
@@ -78,16 +80,10 @@ def choice(value: Any, field: str, options: Sequence[str]) -> str:
     return value
 
 
-def array(value: Any, field: str, dimensions: int, *, signed: bool = False) -> Floats:
-    """A non-empty list, or square matrix, of finite numbers."""
+def array(value: Any, field: str, dimensions: int, *, signed: bool = False, times: bool = False) -> Floats:
+    """A non-empty list, or square matrix, of finite numbers. With `times`, timedeltas give their seconds."""
     shape = "list" if dimensions == 1 else "square matrix"
-    try:
-        given = np.asarray(value)
-        if given.dtype.kind not in "iufO":
-            raise TypeError
-        result = given.astype(float)
-    except (TypeError, ValueError, OverflowError):
-        raise ModelError(f"{field} must be a {shape} of numbers") from None
+    result = held.floats(value, field, times=times)
     if result.ndim != dimensions or not result.size or len(set(result.shape)) > 1:
         raise ModelError(f"{field} must be a non-empty {shape} of numbers, but its shape is {result.shape}")
     flat = result.ravel()
@@ -97,10 +93,10 @@ def array(value: Any, field: str, dimensions: int, *, signed: bool = False) -> F
     return result
 
 
-def points(given: Any, field: str) -> tuple[Floats, bool]:
+def points(given: Any, field: str, *, times: bool = False) -> tuple[Floats, bool]:
     """A number or a list of them, as an array; and whether it was a single number."""
-    single = np.ndim(given) == 0 if isinstance(given, np.ndarray) else not hasattr(given, "__len__")
-    return array([given] if single else given, field, 1), single
+    values = held.floats(given, field, times=times)
+    return array(values if values.ndim else values[None], field, 1), not values.ndim
 
 
 def frozen_matrix(matrix: Floats) -> Matrix:
@@ -129,7 +125,7 @@ def weighted_counts(table: Mapping[Any, Any], field: str) -> FrozenDict[int, flo
 
 def reachable(links: Floats, start: Any) -> Any:
     """Which states can be reached from those marked in `start`, along positive entries."""
-    seen = np.asarray(start, dtype=bool)
-    while not np.array_equal(wider := seen | (links[seen] > 0).any(axis=0), seen):
-        seen = wider
+    seen = fresh = np.asarray(start, dtype=bool)
+    while (fresh := (links[fresh] > 0).any(axis=0) & ~seen).any():
+        seen = seen | fresh
     return seen

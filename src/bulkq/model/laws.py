@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from bulkq.errors import ModelError
 from bulkq.lazy import cached_property
 from bulkq.limits import require
-from bulkq.model import checks
+from bulkq.model import checks, held
 from bulkq.model.foreign import Foreign, is_scipy
 from bulkq.numerics.arrays import Floats, tail_sums
 
@@ -107,7 +106,7 @@ class Exponential(_Gamma):
         if (mean is None) == (rate is None):
             raise ModelError("Exponential takes exactly one of mean= and rate=")
         name, given = ("mean", mean) if rate is None else ("rate", rate)
-        value = checks.number(given, f"service {name}", positive=True)
+        value = (checks.duration if rate is None else checks.number)(given, f"service {name}", positive=True)
         inverse = checks.number(1 / value, f"1 / service {name}")
         checks.settle(self, **{"mean": inverse, "rate": inverse, name: value})
 
@@ -121,7 +120,7 @@ class Erlang(_Gamma):
 
     def __post_init__(self) -> None:
         phases = checks.whole(self.phases, "service phases", 1)
-        checks.settle(self, phases=phases, mean=checks.number(self.mean, "service mean", positive=True))
+        checks.settle(self, phases=phases, mean=checks.duration(self.mean, "service mean", positive=True))
 
 
 @dataclass(frozen=True)
@@ -219,7 +218,7 @@ class Deterministic(_Atomic):
     value: float
 
     def __post_init__(self) -> None:
-        value = checks.number(self.value, "service value", positive=True)
+        value = checks.duration(self.value, "service value", positive=True)
         checks.settle(self, value=value, mean=value)
 
     @cached_property
@@ -229,16 +228,17 @@ class Deterministic(_Atomic):
 
 @dataclass(frozen=True, repr=False)
 class Empirical(_Atomic):
-    """One of `values`, drawn by `weights` or else evenly."""
+    """One of `values`, drawn by `weights` or else evenly. A value is left out if it, or its weight, is masked."""
 
     values: Any
     weights: Any = None
 
     def __post_init__(self) -> None:
-        values = checks.array(self.values, "service values", 1)
+        values, weights = held.unmasked(self.values, self.weights)
+        values = checks.array(values, "service values", 1, times=True)
         checks.settle(self, values=tuple(values.tolist()))
-        if self.weights is not None:
-            weights = checks.array(self.weights, "service weights", 1)
+        if weights is not None:
+            weights = checks.array(weights, "service weights", 1)
             if len(weights) != len(values):
                 raise ModelError(f"service has {len(values)} values but {len(weights)} weights: give one for each")
             checks.settle(self, weights=tuple(checks.normalised(weights, "service weights").tolist()))
@@ -326,7 +326,8 @@ def as_law(value: Any, field: str) -> Law:
         return value
     if is_scipy(value):
         return ScipyLaw(Foreign(value, field))
-    hint = f"Deterministic({value}) or Exponential(mean={value})" if isinstance(value, Real) else "a law"
+    time = held.real(value, times=True)
+    hint = "a law" if time is None else f"Deterministic({time:.15g}) or Exponential(mean={time:.15g})"
     raise ModelError(
         f"{field} cannot be {value!r}: give {hint}. The laws are Exponential, Erlang, PhaseType, "
         "Deterministic, Empirical and SciPy's distributions"

@@ -92,6 +92,8 @@ def _keyed(read_key: Reader, read_item: Reader) -> Reader:
 def _nested(read_item: Reader) -> Reader:
     def read(value: Any, path: str) -> Any:
         if isinstance(value, list | tuple):
+            if set(map(type, value)) == {float}:  # The part checks them all at once.
+                return value
             return [read(item, f"{path}[{place}]") for place, item in enumerate(value)]
         return read_item(value, path)
 
@@ -114,12 +116,8 @@ def _size(key: Any, path: str) -> Any:
     return key
 
 
-def _servers(value: Any, path: str) -> Any:
-    return math.inf if value == "inf" else value
-
-
-def _buffer(value: Any, path: str) -> Any:
-    return None if value in ("inf", math.inf) else value
+def _or_inf(read: Reader) -> Reader:
+    return lambda value, path: math.inf if value in ("inf", math.inf) else read(value, path)
 
 
 def _rate(value: Any, path: str) -> Any:
@@ -171,13 +169,13 @@ _FIELDS: dict[Callable[..., Any], dict[str, Reader]] = {
     Queue: {
         "arrivals": lambda value, path: _one_of(_ARRIVALS, value, path),
         "service": lambda value, path: _one_of(_SERVICES, value, path),
-        "servers": _servers,
+        "servers": _or_inf(_same),
         "batching": lambda value, path: _build(Batching, value, path),
-        "buffer": _buffer,
+        "buffer": _or_inf(_same),
         "admission": _same,
         "catastrophe_rate": parse_rate,
     },
-    Batching: {"max": _same, "min": _same, "timeout": parse_duration, "timer": _same, "join": _same},
+    Batching: {"max": _or_inf(_same), "min": _same, "timeout": _or_inf(parse_duration), "timer": _same, "join": _same},
     Schedule: {"rates": _keyed(parse_duration, parse_rate), "period": parse_duration},
     Poisson: {"rate": _rate, "batch": _batch},
     Bernoulli: {"p": _number, "batch": _batch, "slot": parse_duration},

@@ -9,11 +9,17 @@ import numpy as np
 
 from bulkq.errors import ModelError, UnstableError
 from bulkq.lazy import cached_property
-from bulkq.model import checks
+from bulkq.limits import require
+from bulkq.model import checks, held
 from bulkq.model.arrivals import Arrivals, Bernoulli, Poisson, Schedule
 from bulkq.model.by_size import BySize
 from bulkq.model.laws import Law, as_law
 from bulkq.numerics.arrays import Ints
+
+# The `max` of a server that takes everyone who waits.
+EVERYONE = checks.LARGEST_WHOLE
+# A law, its arrays, and what a method keeps for it.
+_LAW_BYTES = 2000
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,7 @@ class Batching:
     `min` defaults to `max` with a timeout, else to 1; with `min=0` services run back to back, even empty.
     The `timer` counts from the arrival of the "oldest" waiting customer, or from when a server is "free"
     and someone waits. With `join`, customers board a service in progress while it has room.
+    An infinite `max` takes everyone who waits, and an infinite `timeout` never runs out.
     """
 
     max: int
@@ -32,12 +39,15 @@ class Batching:
     join: bool = False
 
     def __post_init__(self) -> None:
-        most = checks.whole(self.max, "batching max", 1)
-        timeout = None if self.timeout is None else checks.number(self.timeout, "batching timeout")
-        default = 1 if timeout is None else most
+        most = EVERYONE if held.endless(self.max) else checks.whole(self.max, "batching max", 1)
+        never = self.timeout is None or held.endless(self.timeout)
+        timeout = None if never else checks.duration(self.timeout, "batching timeout")
+        default = 1 if self.timeout is None else most
         least = checks.whole(default if self.min is None else self.min, "batching min")
         if least > most:
             raise ModelError(f"batching min ({least}) exceeds max ({most}): lower min or raise max")
+        if never and least == EVERYONE and held.endless(self.max):
+            raise ModelError("batching with no max and no timeout would wait for ever: give a min, or a finite timeout")
         if least == 0 and timeout is not None:
             raise ModelError("batching min=0 never waits, so a timeout has no meaning: drop one of them")
         checks.choice(self.timer, "batching timer", ("oldest", "free"))
@@ -71,12 +81,12 @@ class Queue:
             raise ModelError(f"arrivals must be Poisson, Bernoulli or MarkovArrivals, not {self.arrivals!r}")
         if self.batching is not None and not isinstance(self.batching, Batching):
             raise ModelError(f"batching must be Batching(max, ...) or None, not {self.batching!r}")
-        endless = isinstance(self.servers, float) and self.servers == math.inf
+        endless = held.endless(self.servers)
         checks.settle(
             self,
             service=self.service if isinstance(self.service, BySize) else as_law(self.service, "service"),
             servers=math.inf if endless else checks.whole(self.servers, "servers", 1),
-            buffer=None if self.buffer is None else checks.whole(self.buffer, "buffer"),
+            buffer=None if self.buffer is None or held.endless(self.buffer) else checks.whole(self.buffer, "buffer"),
             admission=checks.choice(self.admission, "admission", ("partial", "whole")),
             catastrophe_rate=checks.number(self.catastrophe_rate, "catastrophe_rate"),
         )
@@ -88,9 +98,10 @@ class Queue:
                 f"a buffer of {self.buffer} can never gather batching min={rule.min} customers, so no service "
                 "would start: raise buffer or lower min"
             )
-        laws = self.laws
+        if isinstance(self.service, BySize):
+            self.service.require(self.served_sizes)
         if isinstance(self.arrivals, Bernoulli):
-            for law in laws:
+            for law in self.laws:
                 _check_lattice(law, self.arrivals.slot)
 
     @cached_property
@@ -116,12 +127,20 @@ class Queue:
         """The service law; under `BySize`, one for each of `served_sizes`."""
         if not isinstance(self.service, BySize):
             return [self.service]
-        self.service.law(self.rule.max)  # Fails at once if the table is far too short.
+        count = len(self.served_sizes)
+        require(f"a service law for each of {count:,} sizes", "lower batching max", memory=_LAW_BYTES * count)
         return [self.service.law(size) for size in self.served_sizes]
+
+    @cached_property
+    def _full_law(self) -> Law:
+        law: Law = self.service.law(self.rule.max) if isinstance(self.service, BySize) else self.service
+        return law
 
     def law(self, size: int | None = None) -> Law:
         """The law of the time to serve `size` customers together; by default, a full batch."""
-        if size is None or len(self.laws) == 1:
+        if size is None:
+            return self._full_law
+        if len(self.laws) == 1:
             return self.laws[-1]
         return self.laws[size - self.served_sizes.start]
 
@@ -160,15 +179,16 @@ class Queue:
         if self.buffer is None:
             return sizes
         totals = present + sizes
-        serving = np.where(totals >= self.rule.min, np.minimum(totals, self.servers * self.rule.max), 0)
+        seats = min(self.servers * self.rule.max, EVERYONE)  # Within 64 bits.
+        serving = np.where(totals >= self.rule.min, np.minimum(totals, seats), 0)
         excess = np.maximum(totals - serving - self.buffer, 0)
         return np.where(excess > 0, 0, sizes) if self.admission == "whole" else sizes - excess
 
     def starting_counts(self, initial: Any) -> Mapping[int, float]:
         """`initial`, a count or `{count: weight}`, as probabilities of counts that fit in the buffer."""
         counts: Mapping[int, float]
-        if isinstance(initial, Mapping):
-            counts = checks.weighted_counts(initial, "initial")
+        if (table := held.table(initial, "initial")) is not None:
+            counts = checks.weighted_counts(table, "initial")
         else:
             counts = {checks.whole(initial, "initial"): 1.0}
         for count in counts if self.buffer is not None else ():

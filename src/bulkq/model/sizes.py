@@ -10,6 +10,7 @@ import numpy as np
 from bulkq.errors import ModelError
 from bulkq.lazy import cached_property
 from bulkq.limits import require
+from bulkq.model import held
 from bulkq.model.checks import FrozenDict, weighted_counts, whole
 from bulkq.model.foreign import Foreign, is_scipy
 from bulkq.numerics.arrays import NEGLIGIBLE, Floats, tail_sums
@@ -145,8 +146,8 @@ def checked_batch(batch: Any) -> Batch:
     """The `batch` argument of an arrival process, in its frozen form."""
     if isinstance(batch, ScipySizes):
         return batch
-    if isinstance(batch, Mapping):
-        table = weighted_counts(batch, "batch")
+    if (given := held.table(batch, "batch")) is not None:
+        table = weighted_counts(given, "batch")
         if max(table) == 0:
             raise ModelError("batch is always 0, so nobody would arrive: give a size of at least 1")
         return table

@@ -19,6 +19,7 @@ from bulkq.logs.reading.opening import explained, read_table
 from bulkq.logs.reading.rows import Rows
 from bulkq.logs.reading.table import Format
 from bulkq.logs.reading.times import TimeReader, Times
+from bulkq.model import checks
 from bulkq.units import format_duration, parse_duration
 
 
@@ -96,7 +97,9 @@ def read_log(
 
 def _window(window: float | str | timedelta | None) -> float:
     try:
-        return parse_duration(window.total_seconds() if isinstance(window, timedelta) else window or 0, "window")
+        if window is None or isinstance(window, str):
+            return parse_duration(window or 0, "window")
+        return checks.duration(window, "window")
     except ModelError as error:
         raise LogError(str(error)) from None
 
