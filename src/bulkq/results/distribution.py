@@ -10,17 +10,15 @@ import numpy as np
 
 from bulkq.errors import ModelError
 from bulkq.model.checks import whole
+from bulkq.model.held import floats
 from bulkq.numerics.arrays import Floats, Ints
 from bulkq.results.recipe import Recipe
 from bulkq.results.tabular import Row, Tabular, places, statistics
 
 
-def as_points(values: Any) -> Floats:
-    """The argument of `pmf`, `cdf` and the like, as an array."""
-    try:
-        points = np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
-        raise ModelError(f"a distribution is evaluated at numbers, not at {values!r}") from None
+def as_points(values: Any, times: bool = True) -> Floats:
+    """The argument of `pmf`, `cdf` and the like, as an array. With `times`, timedeltas give their seconds."""
+    points = floats(values, "the points at which a distribution is evaluated", times=times)
     if np.count_nonzero(points != points):
         raise ModelError("a distribution cannot be evaluated at NaN")
     return points
@@ -32,7 +30,7 @@ def shaped(function: Callable[[Floats], Floats], points: Floats) -> Any:
 
 
 def as_levels(values: Any) -> Floats:
-    levels = as_points(values)
+    levels = as_points(values, times=False)
     if (wrong := (levels < 0) | (levels > 1)).any():
         raise ModelError(f"a probability lies between 0 and 1, not at {levels[wrong][0]:g}: write p99 as 0.99")
     return levels
@@ -104,11 +102,11 @@ class Distribution(Answer):
 
     def cdf(self, x: Any) -> Any:
         """The chance of a value of at most `x`."""
-        return shaped(self._cdf, as_points(x))
+        return shaped(self._cdf, as_points(x, not self.discrete))
 
     def sf(self, x: Any) -> Any:
         """The chance of a value above `x`."""
-        return shaped(self._sf, as_points(x))
+        return shaped(self._sf, as_points(x, not self.discrete))
 
     def ppf(self, q: Any) -> Any:
         """The least value whose `cdf` reaches `q`."""

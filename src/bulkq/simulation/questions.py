@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bulkq.errors import LogError, ModelError
-from bulkq.model import checks
+from bulkq.model import checks, held
 from bulkq.model.queue import Queue, checked_queue
 from bulkq.simulation.long_run import long_run, replayed
 from bulkq.simulation.outcome import Outcome
@@ -56,7 +56,7 @@ def simulate(
         return long_run(queue, customers, _seed(seed))
     if customers != _CUSTOMERS:
         raise ModelError("customers is the length of one long run: with times, give replications instead")
-    points, single = checks.points(times, "times")
+    points, single = checks.points(times, "times", times=True)
     result = replicated(queue, points, counts, replications, _seed(seed))
     return result[0] if single else result
 
@@ -71,7 +71,8 @@ def replay(log: Any, queue: Queue, seed: int | None = None) -> Outcome:
         raise LogError(f"replay takes a log with times and sizes, not a {type(log).__name__}: read one with read_log")
     checked_queue(queue)
     try:
-        times, sizes = checks.array(log.times, "times", 1, signed=True), checks.array(log.sizes, "sizes", 1)
+        times, sizes = held.unmasked(log.times, log.sizes)
+        times, sizes = checks.array(times, "times", 1, signed=True, times=True), checks.array(sizes, "sizes", 1)
     except ModelError as error:
         raise LogError(f"the log's {error}") from None
     if len(times) != len(sizes):

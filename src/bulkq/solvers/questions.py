@@ -43,7 +43,9 @@ def steady(queue: Queue, *, times: Any = None, method: str = "auto", tol: float 
     if times is not None:
         if not (queue.schedule and queue.schedule.period):
             raise ModelError("the long run changes over time only under a periodic Schedule: leave out times")
-        return _along("transient", queue, ask._replace(in_cycle=True), method, "times", *checks.points(times, "times"))
+        return _along(
+            "transient", queue, ask._replace(in_cycle=True), method, "times", *checks.points(times, "times", times=True)
+        )
     return answer("steady", queue, ask, method)
 
 
@@ -62,7 +64,7 @@ def transient(
     of a batch that arrives at that time. With `tail=1e-30`, probabilities that small keep six digits too.
     """
     ask = _ask(queue, tol, initial)._replace(tail=None if tail is None else checks.fraction(tail, "tail"))
-    return _along("transient", queue, ask, method, "times", *checks.points(times, "times"))
+    return _along("transient", queue, ask, method, "times", *checks.points(times, "times", times=True))
 
 
 def at_arrival(
@@ -72,7 +74,7 @@ def at_arrival(
 
     Batch 0 finds `initial` customers, whose service in progress has run for `elapsed`.
     """
-    ask = _ask(queue, tol, initial)._replace(elapsed=checks.number(elapsed, "elapsed"))
+    ask = _ask(queue, tol, initial)._replace(elapsed=checks.duration(elapsed, "elapsed"))
     points, single = checks.points(n, "n")
     if (points % 1).any():
         raise ModelError(f"n counts batches, so it must be a whole number, not {points[points % 1 > 0][0]:g}")

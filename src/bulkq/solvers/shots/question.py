@@ -44,7 +44,8 @@ def shot_noise(
         raise ModelError(f"{name} must be a function of a batch's age, not {function!r}")
     tol = None if tol is None else checks.fraction(tol, "tol")
     dimension = None if dimension is None else checks.whole(dimension, "dimension", 1)
-    ages = np.zeros(0) if hasattr(breaks, "__len__") and not np.size(breaks) else checks.array(breaks, "breaks", 1)
+    smooth = hasattr(breaks, "__len__") and not np.size(breaks)
+    ages = np.zeros(0) if smooth else checks.array(breaks, "breaks", 1, times=True)
     response: Response = Transformed(transform, dimension) if transform else Listed(function, whole=name == "pmf")  # type: ignore[arg-type]
     total = Total(rate, response, np.unique(ages[ages > 0]))
     if dimension is not None and response.shape != (dimension,):
