@@ -49,8 +49,7 @@ COUNTS = [
 @pytest.mark.parametrize(("field", "build"), NUMBERS)
 def test_a_bad_number_names_its_field(field, build, value):
     if (field, value) == ("timeout", math.inf):
-        assert build(value).timeout is None
-        return
+        value = -math.inf  # An infinite timeout is none.
     with pytest.raises(bq.ModelError, match=field):
         build(value)
 

@@ -1,6 +1,9 @@
 """SciPy distributions, frozen or new-style, behind one set of names."""
 
+import io
 import math
+import os
+import pickle
 import sys
 import warnings
 from collections.abc import Mapping
@@ -10,10 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from bulkq.errors import ModelError
+from bulkq.errors import LimitError, ModelError
+from bulkq.model.moments import Density
 from bulkq.numerics.arrays import Floats
 
 _NEW_NAMES = {"sf": "ccdf", "isf": "iccdf", "ppf": "icdf"}
+# The relative error that a moment may have, and that at which the search for a better one ends.
+_TOLERANCE, _AMPLE = 1e-8, 1e-10
 
 
 def is_scipy(value: object) -> bool:
@@ -71,6 +77,17 @@ class Foreign:
         if low < 0:
             raise ModelError(f"{field} can be negative under {self!r}: truncate it at 0, or choose another law")
         self.low, self.high = float(low), float(high)
+        self._moments: dict[int, float] = {0: 1.0}
+
+    @cached_property
+    def _identity(self) -> bytes:
+        """What shows a law with no `spec` to be the same in another process."""
+        return os.urandom(16)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.spec is not None:
+            return Foreign, (self.source, "the law"), {"_moments": self._moments}
+        return _unpacked, (_packed(self.source),), {"_moments": self._moments, "_identity": self._identity}
 
     @cached_property
     def spec(self) -> tuple[str, dict[str, float]] | None:
@@ -89,7 +106,7 @@ class Foreign:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Foreign):
             return NotImplemented
-        return self.source is other.source or (self.spec is not None and self.spec == other.spec)
+        return self.source is other.source or (self.spec or self._identity) == (other.spec or other._identity)
 
     def __hash__(self) -> int:
         return hash((self.low, self.high, self.discrete))
@@ -100,14 +117,14 @@ class Foreign:
         name, parameters = self.spec
         return f"{name}({', '.join(f'{key}={value:g}' for key, value in parameters.items())})"
 
-    def call(self, name: str, points: Any) -> Floats:
+    def call(self, name: str, *points: Any) -> Floats:
         """A method by its classic name. SciPy warns freely in far tails, where zeros and infinities are right."""
         if self.discrete and not self.classic and name in ("sf", "cdf"):
-            points = np.floor(points)
+            points = (np.floor(*points),)
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             method = getattr(self.source, name if self.classic else _NEW_NAMES.get(name, name))
-            return np.asarray(method(points), dtype=float)
+            return np.asarray(method(*points), dtype=float)
 
     def sample(self, generator: np.random.Generator, count: int) -> Floats:
         if self.classic:
@@ -115,28 +132,80 @@ class Foreign:
         return np.asarray(self.source.sample(count, rng=generator), dtype=float)
 
     @cached_property
+    def _parts(self) -> list[tuple[float, "Foreign"]]:
+        """The weights and laws of a mixture. A rare part may have the heaviest tail, and show it only far out."""
+        pairs = zip(getattr(self.source, "weights", ()), getattr(self.source, "components", ()), strict=False)
+        return [(float(weight), Foreign(part, "a part of the mixture")) for weight, part in pairs if weight > 0]
+
+    @cached_property
+    def _density(self) -> Density:
+        return Density(self.call, self.low, self.high, self.discrete)
+
+    @cached_property
     def tail_index(self) -> float:
         """Moments of this order and above are infinite.
 
         SciPy can return a finite number for a divergent moment, so the slope of the far tail decides.
         """
-        if self.high < math.inf:
-            return math.inf
-        if self.discrete:
-            points = self.low + np.array([1e8, 1e10, 1e12])
-            heights = self.call("logpmf", points)
-        else:
-            for reach in ([1e20, 1e40, 1e60], [1e7, 1e10, 1e13]):  # The nearer, if the density underflows.
-                points = max(float(self.call("ppf", 0.9)), 1e-200) * np.array(reach)
-                heights = self.call("logpdf", points)
-                if np.isfinite(heights).all():
-                    break
-        if not np.isfinite(heights).all():
-            return math.inf
-        near, far = -np.diff(heights) / np.diff(np.log(points))
-        return math.inf if far > 1.02 * near else round(float(far) - 1, 3 if self.discrete else 6)
+        if self._parts:
+            return min(part.tail_index for _, part in self._parts)
+        with np.errstate(all="ignore"):
+            return self._density.tail[0] if self.high == math.inf else math.inf
 
     def moment(self, order: int) -> float:
-        if order >= self.tail_index:
+        """Right to a part in 1e8, or infinite if there is none; else a `LimitError`."""
+        if order not in self._moments:
+            with np.errstate(all="ignore"):
+                self._moments[order] = self._moment(order)
+        return self._moments[order]
+
+    def _moment(self, order: int) -> float:
+        if self._parts:
+            return math.fsum(weight * part.moment(order) for weight, part in self._parts)
+        if order >= self.tail_index and order >= sum(self._density.tail):
             return math.inf
-        return float(self.call("moment", order)) if order else 1.0
+        family: Any = getattr(self.source, "dist", None)
+        if hasattr(family, "xk"):
+            return float(family.pk @ (family.xk - family.xk[0] + self.low) ** order)
+        if hasattr(family, "_hbins"):  # A histogram, whose bins no public name gives.
+            bins = np.asarray(family._hbins, dtype=float)
+            weights = family.pdf((bins[1:] + bins[:-1]) / 2) * np.diff(bins)
+            ends = self.low + (bins - bins[0]) * ((self.high - self.low) / (bins[-1] - bins[0]))
+            return float(weights @ np.mean([ends[:-1] ** j * ends[1:] ** (order - j) for j in range(order + 1)], 0))
+        try:
+            claimed = float(self.call("moment", order))
+        except (ArithmeticError, TypeError, ValueError):
+            claimed = math.nan
+        best = math.inf, math.nan
+        for value, error in self._density.estimates(order):
+            if not 0 <= value < math.inf:
+                continue
+            # Where SciPy agrees it has a formula, most likely, which is right to the last digit.
+            if abs(claimed - value) <= min(max(10 * error, 1e-12), _TOLERANCE) * value:
+                return claimed
+            if (best := min(best, (error, value)))[0] <= _AMPLE:
+                break
+        if not best[0] <= _TOLERANCE:
+            raise LimitError(
+                f"moment {order} of {self!r} cannot be found to a relative error of {_TOLERANCE:g}, or is too large "
+                "for a float: give the law a lighter tail, or truncate it"
+            )
+        return best[1]
+
+
+def _packed(source: Any) -> bytes:
+    """Plain pickle refuses SciPy's transformed laws, and brings back any `Normal` as the standard one."""
+    import cloudpickle  # type: ignore[import-untyped]
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, value: Any) -> Any:
+            if not isinstance(value, type) and hasattr(value, "icdf") and is_scipy(value):
+                return object.__new__, (type(value),), value.__getstate__()
+            return super().reducer_override(value)
+
+    Pickler(stream := io.BytesIO()).dump(source)
+    return stream.getvalue()
+
+
+def _unpacked(content: bytes) -> Foreign:
+    return Foreign(pickle.loads(content), "the law")
