@@ -2,18 +2,20 @@
 
 import os
 import re
-import tomllib
 from typing import Any
 
 import tomli_w
 
 from bulkq.errors import ModelError
 from bulkq.files import marked_encoding, write_atomically
+from bulkq.model.parsing import parse_toml
 from bulkq.model.plain import from_plain, to_plain
 from bulkq.model.queue import Queue
 
 FORMAT = 1
 MAX_BYTES = 64_000_000
+# Up to here a file is parsed in a moment, so it is worth parsing even if it can be no model.
+_QUICK_BYTES = 100_000
 _TYPOGRAPHY = str.maketrans("\xa0\u202f\u3000“”„‘’−", '   """\'\'-', "\ufeff\u200b\x1a")
 
 
@@ -23,9 +25,9 @@ def load(path: str | os.PathLike[str]) -> Queue:
     try:
         return from_plain(read_plain(name))
     except ModelError as error:
-        raise ModelError(f"{name}: {error}") from None
-    except RecursionError:
-        raise ModelError(f"{name}: its lists or tables are nested too deeply to be a model") from None
+        # A message may quote a value, which may be most of the file.
+        message = str(error) if len(str(error)) < 1000 else f"{str(error)[:300]} ... {str(error)[-300:]}"
+        raise ModelError(f"{name}: {message}") from None
 
 
 def save(queue: Queue, path: str | os.PathLike[str]) -> None:
@@ -48,10 +50,10 @@ def read_plain(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise ModelError(f"cannot read the model file: {error.strerror}") from None
     if len(content) > MAX_BYTES:
         raise ModelError(f"a model file holds at most {MAX_BYTES // 10**6} MB; if this is a log, use read_log")
-    try:
-        data = tomllib.loads(_tidied(_decode(content)))
-    except ValueError as error:
-        raise ModelError(f'not valid TOML: {error}. Text, and any value with a unit, needs quotes: "5ms"') from None
+    text = _tidied(_decode(content))
+    if len(text) > _QUICK_BYTES and not re.search(r"""format["']?[ \t]*=""", text):
+        _check_format(None)
+    data = parse_toml(text)
     _check_format(data.pop("format", None))
     return data
 
@@ -75,7 +77,7 @@ def _decode(content: bytes) -> str:
 def _tidied(text: str) -> str:
     """Undo what editors and web pages do to text. No value in a model holds any of these characters."""
     text = text.replace("\r\n", "\n").replace("\r", "\n").translate(_TYPOGRAPHY)
-    return re.sub(r"(?m)^```\w* *$", "", text)
+    return re.sub(r"(?m)^```\w* *$", "", text) if "```" in text else text
 
 
 def _check_format(version: object) -> None:

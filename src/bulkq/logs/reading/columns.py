@@ -1,7 +1,7 @@
 """Choosing columns: by name, by position, or by what they hold."""
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from numbers import Integral
 
 import polars as pl
@@ -15,6 +15,8 @@ from bulkq.logs.reading.table import Table, listed, trimmed
 Column = str | int
 # Seconds since 1970 from 2001 to 2100: in smaller units too, the size gives the unit away.
 EPOCH_RANGE = (1e9, 4.1e9)
+# The cells of no more columns than this are searched for one that is not named.
+_MOST_SEARCHED = 200
 _CHOOSE = "choose one with time= or --time-column"
 
 
@@ -36,6 +38,17 @@ def shape_of(table: Table, name: str) -> str | None:
         midnight = trimmed(column).str.contains(r"^\S+[ T]00:00(?::00(?:\.0+)?)?$").sum() == shapes["moment"]
         return "date" if midnight else "moment"
     return shapes.most_common(1)[0][0]
+
+
+def searched(table: Table, promising: Callable[[str], bool]) -> list[str]:
+    """The columns among which to guess: all, or in a wide table those with `promising` names and then the first."""
+    if len(table.names) <= _MOST_SEARCHED:
+        return table.names
+    note = f"searched only {_MOST_SEARCHED} of the {len(table.names):,} columns: any other must be chosen by name"
+    if note not in table.notes:
+        table.notes.append(note)
+    chosen = set(sorted(table.names, key=lambda name: not promising(name))[:_MOST_SEARCHED])
+    return [name for name in table.names if name in chosen]
 
 
 def find(table: Table, column: Column) -> str:
@@ -96,13 +109,14 @@ def find_time(
 
 def candidates(table: Table, taken: Collection[str] = ()) -> list[list[str]]:
     """The columns that could hold arrival times, on the strongest evidence that any has."""
-    shapes = {name: shape_of(table, name) for name in table.names if name not in taken}
+    shapes = {name: shape_of(table, name) for name in searched(table, names_time) if name not in taken}
     counts = [name for name, kind in shapes.items() if kind == "number" and not names_span(name)]
     named = [name for name in counts if names_time(name)]
     epochs = [name for name in counts if epoch_unit(_numeric(table, name).median() or 0)]  # type: ignore[arg-type]
     dated = [name for name, kind in shapes.items() if kind in ("date", "moment")]
     clocks = [name for name, kind in shapes.items() if kind == "clock" and not names_span(name)]
-    pairs = [_paired(table, name, taken, quiet=True) for name in clocks]
+    dates = _dates(table, taken) if clocks else []
+    pairs = [_dated(table, name, dates) for name in clocks]
     paired = {name for pair in pairs if len(pair) == 2 for name in pair}
     alone = [name for name in (*dated, *(name for name in named if name in epochs)) if name not in paired]
     if any(shapes[name] == "date" for name in alone):
@@ -135,14 +149,21 @@ def _is_date(table: Table, name: str) -> bool:
     return shape_of(table, name) == "date" or (compact.count() > 0 and compact.all())
 
 
+def _dates(table: Table, taken: Collection[str]) -> list[str]:
+    return [name for name in searched(table, names_time) if name not in taken and _is_date(table, name)]
+
+
+def _dated(table: Table, clock: str, dates: list[str]) -> list[str]:
+    before = table.names[: table.names.index(clock)][-1:]
+    dates = [name for name in dates if name in before] or dates
+    return [*dates, clock] if len(dates) == 1 else [clock]
+
+
 def _paired(table: Table, name: str, taken: Collection[str], quiet: bool = False) -> list[str]:
     """A time of day with the date that stands beside it, or the only one; a date with the time that follows it."""
-    names, pair = table.names, [name]
-    before, after = names[: names.index(name)][-1:], names[names.index(name) + 1 :][:1]
+    pair, after = [name], table.names[table.names.index(name) + 1 :][:1]
     if shape_of(table, name) == "clock":
-        dates = [other for other in names if other not in taken and _is_date(table, other)]
-        dates = [other for other in dates if other in before] or dates
-        pair = [*dates, name] if len(dates) == 1 else pair
+        pair = _dated(table, name, _dates(table, taken))
     elif _is_date(table, name):
         pair += [
             other

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import IO
 
-from bulkq.errors import LogError
+from bulkq.errors import LimitError, LogError
 from bulkq.files import marked_encoding
 from bulkq.logs.reading.source import Source, drained
 
@@ -29,6 +29,14 @@ class Text:
     source: Source
     head: list[str]
     notes: tuple[str, ...]
+
+    def require_whole(self) -> None:
+        """For when `head` shows no row: the file is empty only if that is all of it."""
+        if self.source.size > _HEAD_BYTES:
+            raise LimitError(
+                f"{self.source.name} has no whole row of data in its first {_HEAD_BYTES // 1024} kB, where the table "
+                "is looked for: shorten its first lines, or remove what stands above the table"
+            )
 
     def open(self) -> IO[str]:
         return io.TextIOWrapper(self.source.open(), "utf-8-sig", _FALLBACK)

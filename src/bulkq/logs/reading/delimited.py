@@ -13,7 +13,7 @@ from bulkq.logs.reading.decoding import Text
 from bulkq.logs.reading.layout import Layout, Row
 from bulkq.logs.reading.source import require_rows
 from bulkq.logs.reading.splitting import BLANK, NOTHING, SPACES, Dialect, sniff
-from bulkq.logs.reading.table import FAULT, LINE, Format, Table, Types, count_lines
+from bulkq.logs.reading.table import FAULT, LINE, Format, Table, Types, count_lines, require_width
 from bulkq.logs.reading.widths import tally
 
 # Small enough to stay in the processor's cache over several passes.
@@ -23,8 +23,12 @@ _CHUNK_ROWS = 100_000
 
 def read_delimited(text: Text, format: Format) -> Table:
     name = text.source.name
+    if not any(map(str.strip, text.head)):
+        text.require_whole()
     dialect, layout, rows = sniff(name, text.head, format)
-    rows = [row for row in rows if row[0]]
+    require_width(name, len(layout.names))
+    if not (rows := [row for row in rows if row[0]]):
+        text.require_whole()
     require_rows(name, text.source.size * len(text.head) / sum(len(line) + 1 for line in text.head))
     notes = [*text.notes, *layout.notes]
     loose = dialect.delimiter == SPACES and not layout.named and len({len(cells) for _, cells in rows}) > 1
@@ -81,9 +85,9 @@ class _Reader:
 
     def frame(self, rows: Sequence[Row], names: Sequence[str]) -> pl.DataFrame:
         width = len(self.layout.names)
-        columns = {}
+        columns, places = {}, {name: j for j, name in enumerate(self.layout.names)}
         for name in names:
-            j = self.layout.names.index(name)
+            j = places[name]
             columns[name] = pl.Series([(c[j] or None) if j < len(c) else None for _, c in rows], dtype=pl.String)
         faults = [self._fault(len(c)) if len(c) > width and "".join(c[width:]).strip() else None for _, c in rows]
         columns[FAULT] = pl.Series(faults, dtype=pl.String)

@@ -91,11 +91,9 @@ def _from_pandas(column: Any) -> pl.Series:
 
 
 def _typed(name: str, frame: pl.LazyFrame) -> Table:
-    while nested := [(key, kind) for key, kind in frame.collect_schema().items() if isinstance(kind, pl.Struct)]:
-        key, kind = nested[0]
-        frame = frame.with_columns(pl.col(key).struct.rename_fields([f"{key}.{f.name}" for f in kind.fields])).unnest(
-            key
-        )
+    while nested := {key: kind for key, kind in frame.collect_schema().items() if isinstance(kind, pl.Struct)}:
+        fields = {key: [f"{key}.{field.name}" for field in kind.fields] for key, kind in nested.items()}
+        frame = frame.with_columns(pl.col(key).struct.rename_fields(fields[key]) for key in nested).unnest(list(nested))
     names = frame.collect_schema().names()
-    frame = frame.rename(dict(zip(names, unique_names(names), strict=True)))
+    frame = frame.rename({old: new for old, new in zip(names, unique_names(names), strict=True) if old != new})
     return from_frame(name, frame.with_row_index(LINE, 1), place="row")

@@ -7,16 +7,18 @@ from typing import Any
 
 import polars as pl
 
-from bulkq.errors import LogError
+from bulkq.errors import LimitError, LogError
 from bulkq.logs.reading.decoding import Text
 from bulkq.logs.reading.delimited import lines_of
 from bulkq.logs.reading.source import require_size
-from bulkq.logs.reading.table import FAULT, LINE, SAMPLE_ROWS, Table, Types, count_lines, unique_names
+from bulkq.logs.reading.table import FAULT, LINE, SAMPLE_ROWS, Table, Types, count_lines, require_width, unique_names
 
 _REMARK = r"^\s*(?:#|//|```)"
 _START = re.compile(r'\s*(?:\{\s*(?:"|$)|\[\s*(?:[{\["]|$|[-\d.e+]+\s*[,\]]))')
 _NOT_A_NUMBER = r'": ?(?:NaN|-?Infinity)'
 _MOST_KEYS = 2000
+# Each key that is loaded costs a pass over the text.
+_MOST_LOADED = 200
 # Python's objects take many times the room of their text.
 _SWELLING = 10
 
@@ -46,6 +48,11 @@ def read_json(text: Text) -> Table:
     paths = dict(zip(unique_names(".".join(path) for path in found[:_MOST_KEYS]), found, strict=False))
 
     def load(names: Sequence[str], _: Types) -> pl.DataFrame:
+        if len(names) > _MOST_LOADED:
+            raise LimitError(
+                f"{text.source.name} has more than {_MOST_LOADED} keys, the most that are read from JSON at once: "
+                "keep only those that are needed, or save it as CSV"
+            )
         frame = lines.select(LINE, *(_cell(paths[name]).alias(name) for name in names)).collect()
         if any(frame[name].has_nulls() for name in names):
             broken = pl.col("text").str.json_path_match("$").is_null()
@@ -101,6 +108,7 @@ def _document(text: Text) -> list[dict[str, Any]]:
         raise LogError(f"{name} is not valid JSON: {error}") from None
     if len(values) == 1:
         values = _unwrapped(values[0])
+    require_width(name, max((len(value) for value in values if isinstance(value, dict | list)), default=0))
     return [_record(value) for value in values]
 
 
@@ -115,7 +123,13 @@ def _unwrapped(value: Any) -> list[Any]:
     if len(lists) == len(value) and len({len(part) for part in lists.values()}) == 1:
         return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
     if value and all(isinstance(part, dict) and all(map(str.isdecimal, part)) for part in value.values()):
-        return [{key: part.get(row) for key, part in value.items()} for row in next(iter(value.values()))]
+        # The first row names every column; the others hold only the cells that there are.
+        rows: dict[str, dict[str, Any]] = {row: {} for row in next(iter(value.values()))}
+        next(iter(rows.values()), {}).update(dict.fromkeys(value))
+        for key, part in value.items():
+            for row in filter(rows.__contains__, part):
+                rows[row][key] = part[row]
+        return list(rows.values())
     return [value]
 
 

@@ -7,14 +7,27 @@ from typing import Any
 
 import polars as pl
 
-from bulkq.errors import LogError
+from bulkq.errors import LimitError, LogError
 from bulkq.logs.reading.layout import find_layout
-from bulkq.logs.reading.source import DAMAGE, Source, open_member, pieces, require_size
-from bulkq.logs.reading.table import LINE, SAMPLE_ROWS, Format, Table, from_frame, listed, trimmed
+from bulkq.logs.reading.source import DAMAGE, Source, open_member, pieces, require_size, require_swelling
+from bulkq.logs.reading.table import (
+    LINE,
+    SAMPLE_ROWS,
+    Format,
+    Table,
+    all_trimmed,
+    from_frame,
+    listed,
+    require_width,
+    trimmed,
+)
 
 _CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})(\d{1,10})"[^>/]*>')
 # The reader lays out the whole rectangle that the filled cells span.
 _CELL_BYTES = 32
+# A rectangle may hold this many empty cells, or this many for each that is filled.
+_MOST_EMPTY, _EMPTY_EACH = 2_000_000, 100
+_MOST_SHEETS = 100
 
 
 def read_workbook(source: Source, format: Format, suits: Callable[[Table], bool]) -> Table:
@@ -26,6 +39,11 @@ def read_workbook(source: Source, format: Format, suits: Callable[[Table], bool]
             _measure(source)
         book = fastexcel.read_excel(source.head())
         names = book.sheet_names if format.sheet is None else [_chosen(book.sheet_names, format.sheet)]
+        if len(names) > _MOST_SHEETS:
+            raise LimitError(
+                f"{source.name} has more than {_MOST_SHEETS} sheets, the most that are searched: "
+                "choose one with sheet= or --sheet"
+            )
         tables = {name: table for name in names if (table := _sheet(source, book, name, format))}
     except (fastexcel.FastExcelError, *DAMAGE) as error:
         raise LogError(
@@ -58,14 +76,22 @@ def _measure(source: Source) -> None:
     with source.open() as stream, zipfile.ZipFile(stream) as archive:
         require_size(name, sum(member.file_size for member in archive.infolist()))
         for member in archive.infolist():
-            rows, columns, carried = 0, 0, b""
+            rows, columns, filled, carried = 0, 0, 0, b""
             for piece in pieces(open_member(archive, member), name, total):
                 total += len(piece)
+                require_swelling(source.name, total, source.size)
                 if b'r="' in piece and (cells := _CELL.findall(carried + piece)):
+                    filled += len(cells)
                     rows = max(rows, *(int(row) for row in {row for _, row in cells}))
                     columns = max(columns, *map(_position, {letters for letters, _ in cells}))
                 carried = piece[-200:]
             require_size(f"the {rows:,} by {columns:,} cells of {source.name}", rows * columns * _CELL_BYTES)
+            if rows * columns - filled > max(_MOST_EMPTY, _EMPTY_EACH * filled):
+                raise LimitError(
+                    f"a sheet of {source.name} spans {rows:,} rows by {columns:,} columns, with more than "
+                    f"{_MOST_EMPTY:,} empty cells and {_EMPTY_EACH} for each that is filled, the most that are read: "
+                    "delete the stray cells far from the table"
+                )
 
 
 def _position(letters: bytes) -> int:
@@ -73,11 +99,13 @@ def _position(letters: bytes) -> int:
 
 
 def _sheet(source: Source, book: Any, name: str, format: Format) -> Table | None:
-    cells = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()
+    sheet = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
+    require_width(f"sheet {name!r} of {source.name}", sheet.width)
+    cells = sheet.to_polars()
     if cells.is_empty():
         return None
     # A bare time of day is stored as a time on the day before the calendar starts.
-    cells = pl.DataFrame([trimmed(column).str.replace(r"^1899-12-3[01] ", "") for column in cells])
+    cells = all_trimmed(cells, lambda column: trimmed(column).str.replace(r"^1899-12-3[01] ", ""))
     filled = pl.any_horizontal(pl.exclude(LINE).is_not_null())
     cells = cells.with_row_index(LINE, 1).filter(filled)
     if cells.is_empty():

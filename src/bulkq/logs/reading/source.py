@@ -14,12 +14,14 @@ from pathlib import Path
 from typing import IO, Any
 
 from bulkq import limits
-from bulkq.errors import LogError
+from bulkq.errors import LimitError, LogError
 
 DAMAGE = (OSError, EOFError, RuntimeError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _PIECE = 1 << 20
 _PACKERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
 _DEEPEST = 3
+# Logs swell some 5 to 50 times. Past the size that unpacks in a moment, far more is a sign of something else.
+_MOST_SWELLING, _QUICK_BYTES = 300, 64_000_000
 # A parsed row, its line number, and the arrays that sorting it needs.
 _ROW_BYTES = 40
 
@@ -49,6 +51,14 @@ def require_size(name: str, size: float) -> None:
 
 def require_rows(name: str, rows: float) -> None:
     limits.require(f"reading the {rows:,.0f} or so rows of {name}", "read a part of it", memory=rows * _ROW_BYTES)
+
+
+def require_swelling(name: str, unpacked: int, packed: int) -> None:
+    if unpacked > max(_QUICK_BYTES, _MOST_SWELLING * packed):
+        raise LimitError(
+            f"{name} swells more than {_MOST_SWELLING} times when unpacked, the limit past "
+            f"{_QUICK_BYTES // 10**6} MB: if it is a table, unpack it or save it as CSV first"
+        )
 
 
 def open_source(given: Any) -> Source:
@@ -138,13 +148,13 @@ def _unpack(source: Source) -> Source | None:
             if len(members) != 1:
                 raise LogError(f"{source.name} is an archive of {len(members)} files: unpack the one to read")
             require_size(f"{source.name}, unpacked,", members[0].file_size)
-            return _inflate(source, open_member(archive, members[0]))
+            return _inflate(source, open_member(archive, members[0]), stream)
         packer: Any = next((packer for magic, packer in _PACKERS.items() if head.startswith(magic)), None)
         if packer is None:
             return None
         if packer is gzip.open:
             require_size(f"{source.name}, unpacked,", _likely_size(source, stream))
-        return _inflate(source, packer(stream))
+        return _inflate(source, packer(stream), stream)
 
 
 def _likely_size(source: Source, stream: IO[bytes]) -> float:
@@ -157,16 +167,16 @@ def _likely_size(source: Source, stream: IO[bytes]) -> float:
     return swelling * source.size if swelling > 200 else min(declared, swelling * source.size)
 
 
-def _inflate(source: Source, stream: IO[bytes]) -> Source:
-    name, whole = f"{source.name}, unpacked,", io.BytesIO()
-    parts = pieces(stream, name)
-    for piece in parts:
-        whole.write(piece)
-        if whole.tell() > max(50 * source.size, 1 << 26):
-            # Far more than a log swells: measure the rest before keeping it.
-            whole.close()
-            for _ in parts:
-                pass
-            stream.seek(0)
-            return Source(source.name, drained(stream, name).content)
-    return Source(source.name, whole.getvalue())
+def _inflate(source: Source, stream: IO[bytes], packed: IO[bytes]) -> Source:
+    name, whole, total = f"{source.name}, unpacked,", io.BytesIO(), 0
+    for piece in pieces(stream, name):
+        total += len(piece)
+        require_swelling(source.name, total, packed.tell())
+        # Past what a log swells to, measure the rest before keeping it.
+        if total <= max(50 * source.size, _QUICK_BYTES):
+            whole.write(piece)
+    if whole.tell() == total:
+        return Source(source.name, whole.getvalue())
+    whole.close()
+    stream.seek(0)
+    return Source(source.name, drained(stream, name).content)

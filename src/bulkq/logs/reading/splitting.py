@@ -12,18 +12,21 @@ import polars as pl
 from bulkq.errors import LogError
 from bulkq.logs.reading.layout import Layout, Row, find_layout
 from bulkq.logs.reading.shapes import CLOCK, DATE, HALF
-from bulkq.logs.reading.table import SAMPLE_ROWS, Format
+from bulkq.logs.reading.table import MOST_COLUMNS, SAMPLE_ROWS, Format
 
 SPACES, NOTHING = " ", "\x1f"
 _WORDS = {"tab": "\t", "\\t": "\t", "space": SPACES, "whitespace": SPACES, "comma": ",", "semicolon": ";"}
 _TIME = rf"{CLOCK}(?: {HALF})?(?: (?:[-+]\d\d:?\d\d|utc|gmt))?"
 # Among spaces, AM and an offset stay with their time; a date does too if the header has one name for both.
+# Brackets have a bounded reach, or each one that is never closed would cost the rest of its line.
 _TOKENS = (
-    rf'(?i)"[^"]*"|\[[^\]]*\]|(?:{_TIME}|{DATE})(?:\s|$)|\S+',
-    rf'(?i)"[^"]*"|\[[^\]]*\]|(?:(?:{DATE} +)?{_TIME}|{DATE})(?:\s|$)|\S+',
+    rf'(?i)"[^"]*"|\[[^\]]{{0,1000}}\]|(?:{_TIME}|{DATE})(?:\s|$)|\S+',
+    rf'(?i)"[^"]*"|\[[^\]]{{0,1000}}\]|(?:(?:{DATE} +)?{_TIME}|{DATE})(?:\s|$)|\S+',
 )
 # A spreadsheet's error starts like a comment, but is a bad cell.
 _ERROR = r"^\s*#(?:DIV/0!|N/A|NAME\?|NUM!|NULL!|REF!|VALUE!|#{3,}[,;\t])"
+# One pattern twice over: Polars cannot look ahead, and `re` would backtrack through a long line of dashes.
+_RULE, _QUICK_RULE = r"[-=+|: ]*(?:---|===)[-=+|: ]*$", r"(?=[-=+|: ]*+$).*(?:---|===)"
 BLANK = r'^[\s,;|"\x00\x1a]*$'
 
 
@@ -35,17 +38,16 @@ class Dialect:
     hashes: bool = False
     token: str = _TOKENS[0]
 
-    @property
-    def _remark(self) -> str:
+    def _remark(self, rule: str) -> str:
         """Comments, code fences, and the rules that databases print under a header."""
-        return r"^\s*(?:" + "#|" * (not self.hashes) + r"//|```|[-=+|: ]*(?:---|===)[-=+|: ]*$)"
+        return "(?:" + "#|" * (not self.hashes) + f"//|```|{rule})"
 
     def is_remark(self, line: pl.Expr) -> pl.Expr:
-        return line.str.contains(self._remark) & ~line.str.contains(_ERROR)
+        return line.str.contains(r"^\s*" + self._remark(_RULE)) & ~line.str.contains(_ERROR)
 
     def rows(self, lines: Iterable[str], first: int, remarks: list[Row]) -> Iterator[Row]:
         """The rows that are not empty, each with its first line. Comments go to `remarks`."""
-        blank, remark = re.compile(BLANK).match, re.compile(self._remark).match
+        blank, remark = re.compile(BLANK).match, re.compile(r"\s*+" + self._remark(_QUICK_RULE)).match
         supply = enumerate(lines, first)
         ahead: deque[tuple[int, str]] = deque()
         while item := (ahead.popleft() if ahead else next(supply, None)):
@@ -63,10 +65,12 @@ class Dialect:
 
     def _quoted(self, line: str, ahead: deque[tuple[int, str]], supply: Iterator[tuple[int, str]]) -> list[str]:
         taken: list[tuple[int, str]] = []
+        # Lines that a stray quote has run over once are not run over again.
+        most = 0 if ahead else 1000
 
         def feed() -> Iterator[str]:
             yield line + "\n"
-            while len(taken) < 1000 and (item := ahead.popleft() if ahead else next(supply, None)):
+            while len(taken) < most and (item := next(supply, None)):
                 taken.append(item)
                 yield item[1].rstrip("\n") + "\n"
 
@@ -113,15 +117,19 @@ def sniff(name: str, head: list[str], format: Format) -> tuple[Dialect, Layout, 
 def _try(dialect: Dialect, head: list[str], header: object) -> tuple[Dialect, Layout, list[Row]] | None:
     remarks: list[Row] = []
     most = SAMPLE_ROWS + (header if isinstance(header, int) else 0)
-    rows = [(line, [cell.strip() for cell in cells]) for line, cells in islice(dialect.rows(head, 1, remarks), most)]
+    rows = _tidy(islice(dialect.rows(head, 1, remarks), most))
     if not rows:
         return None
     # NumPy and others write the header as a comment.
     bare = Dialect(dialect.delimiter, True, dialect.token)
     headings = [row for line, (text,) in remarks[-50:] for row in bare.rows([text.lstrip("#/ ")], line, [])]
-    headings = [(line, [cell.strip() for cell in cells]) for line, cells in headings]
-    layout = find_layout(rows, header, "line", headings)
+    layout = find_layout(rows, header, "line", _tidy(headings))
     return dialect, layout, [row for row in rows if row[0] > layout.after] or [(0, layout.names)]
+
+
+def _tidy(rows: Iterable[Row]) -> list[Row]:
+    """Trimmed, and cut just past the most columns that are read, so that a wide row still shows as too wide."""
+    return [(line, [cell.strip() for cell in cells[: MOST_COLUMNS + 1]]) for line, cells in rows]
 
 
 def _width(rows: list[Row]) -> int:

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import polars as pl
 
-from bulkq.errors import LogError
+from bulkq.errors import LimitError, LogError
 
 # Extra columns of what `Table.load` returns. No header can hold these names.
 LINE, FAULT = "\0line", "\0fault"
 SAMPLE_ROWS = 200
+MOST_COLUMNS = 5000
+_LONGEST_NAME = 1000
 Types = Mapping[str, Any]
 
 
@@ -55,16 +58,25 @@ class Table:
     units: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return self.sample.columns
 
     def cells(self) -> tuple[pl.DataFrame, list[int]]:
         """Every cell as trimmed text, null where empty, and the line of each row. A malformed row is refused."""
+        require_width(self.name, len(self.names))
         frame = self.load(self.names, {})
         if FAULT in frame.columns and (faulty := frame.drop_nulls(FAULT)).height:
             raise LogError(f"{self.name}: {self.place} {faulty[LINE][0]} {faulty[FAULT][0]}")
-        return pl.DataFrame([trimmed(frame[name]) for name in self.names]), frame[LINE].to_list()
+        return all_trimmed(pl.DataFrame([frame[name] for name in self.names])), frame[LINE].to_list()
+
+
+def require_width(name: str, columns: int) -> None:
+    if columns > MOST_COLUMNS:
+        raise LimitError(
+            f"{name} has more than {MOST_COLUMNS:,} columns, the most that are read: "
+            "give each record a row of its own, or keep only the columns that are needed"
+        )
 
 
 def from_frame(name: str, frame: pl.LazyFrame, **details: Any) -> Table:
@@ -87,11 +99,19 @@ def trimmed(column: pl.Series) -> pl.Series:
     return text.set((text == "").fill_null(False), None)
 
 
+def all_trimmed(frame: pl.DataFrame, clean: Callable[[pl.Series], pl.Series] = trimmed) -> pl.DataFrame:
+    """Every column cleaned. Those of text are done end to end, since each call costs as much as many cells."""
+    if set(frame.dtypes) != {pl.String}:
+        return pl.DataFrame([clean(column) for column in frame])
+    cells, height = clean(pl.concat(frame.get_columns(), rechunk=True)), frame.height
+    return pl.DataFrame({name: cells.slice(j * height, height) for j, name in enumerate(frame.columns)})
+
+
 def unique_names(cells: Iterable[Any]) -> list[str]:
     """Names for columns: the position where there is none, and a suffix on a repeat."""
     names: dict[str, None] = {}
     for position, cell in enumerate(cells, 1):
-        name = " ".join(str(cell).replace("\0", "").replace("\ufeff", "").split()) or str(position)
+        name = " ".join(str(cell).replace("\0", "").replace("\ufeff", "").split())[:_LONGEST_NAME] or str(position)
         # Polars takes these for patterns.
         name = f"({name})" if name == "*" or (name.startswith("^") and name.endswith("$")) else name
         while name in names:

@@ -8,12 +8,12 @@ import polars as pl
 
 from bulkq.errors import LogError
 from bulkq.logs.reading import numbers
-from bulkq.logs.reading.columns import Column, find, shape_of
+from bulkq.logs.reading.columns import Column, find, searched, shape_of
 from bulkq.logs.reading.names import names_span, names_time, words
 from bulkq.logs.reading.opening import explained, read_table
 from bulkq.logs.reading.rows import Rows
 from bulkq.logs.reading.shapes import is_value
-from bulkq.logs.reading.table import LINE, Format, Table, from_frame, listed, trimmed, unique_names
+from bulkq.logs.reading.table import LINE, MOST_COLUMNS, Format, Table, all_trimmed, from_frame, listed, unique_names
 from bulkq.model.by_size import BySize
 
 _SIZE = re.compile(r"batch|size|^(?:bs?|n|k|items|count)$")
@@ -66,7 +66,8 @@ def timings_and_notes(
 
 
 def _numeric(table: Table) -> list[str]:
-    return [name for name in table.names if shape_of(table, name) in ("number", "clock")]
+    names = searched(table, lambda name: _names_size(name) or _names_time(table, name))
+    return [name for name in names if shape_of(table, name) in ("number", "clock")]
 
 
 def _names_size(name: str) -> bool:
@@ -75,9 +76,9 @@ def _names_size(name: str) -> bool:
 
 def _upright(table: Table) -> Table:
     """The table with a row for each size, if it has a column for each."""
-    if table.sample.height > 50:
+    if table.sample.height > 50 or len(table.names) > MOST_COLUMNS:
         return table
-    filled = [trimmed(column) for column in table.sample if trimmed(column).count()]
+    filled = [column for column in all_trimmed(table.sample) if column.null_count() < len(column)]
     if not filled:
         return table
     cells = [[cell or "" for cell in row] for row in zip(*filled, strict=True)]
