@@ -20,7 +20,7 @@ _TEXT_OR_COMMENT = re.compile(
 _DOTTED = re.compile(rf"\.(?:[\w \t-]*+\.){{{_DEEPEST - 1}}}")
 _LONG_WORD = re.compile(rf"\b\w{{{_LONGEST_WORD + 1}}}")
 # The bulk of a large model is lists of bare numbers, which JSON's parser reads twenty times as fast.
-_NUMBERS = re.compile(r"= \[(\n[-+\d.e, \n]{1000,}+)\]")
+_NUMBERS = re.compile(r"\[(?<=[= ] \[)(\n[-+\d.e, \n]{1000,}+)\]")
 # The start of a float that nobody writes, which holds the place of such a list.
 _STAND_IN = "1_0e0_"
 
@@ -34,7 +34,7 @@ def parse_toml(text: str) -> dict[str, Any]:
         except ValueError:
             return match[0]
         lists[name := f"{_STAND_IN}{len(lists)}"] = tuple(values)
-        return f"= {name}"
+        return name
 
     short = text if _STAND_IN in text else _NUMBERS.sub(set_aside, text)
     _check_shape(short)
