@@ -2,8 +2,6 @@
 
 import io
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,17 +9,16 @@ from typing import Annotated, Any
 import typer
 
 import bulkq as bq
+from bulkq.cli.cluster import cluster
 from bulkq.cli.groups import flag
 from bulkq.cli.model_flags import ModelFlags, has_unit
 from bulkq.cli.output_flags import OutputFlags, check_target
 from bulkq.cli.size import SearchFlags, probe_for
 from bulkq.cli.subject import subject_of
 from bulkq.cli.terminal import complain, showing_progress
-from bulkq.errors import BulkqError, ModelError
+from bulkq.errors import ModelError
 from bulkq.files import write_atomically
 from bulkq.model import values
-
-_PATIENCE = 10  # Seconds for a scheduler to answer, and then for a worker to join it.
 
 
 def sweep(
@@ -68,7 +65,7 @@ def sweep(
     from bulkq.planning.points import read_points
     from bulkq.report import rows
 
-    with showing_progress(), _cluster(scheduler) as client, warnings.catch_warnings(record=True) as caught:
+    with showing_progress(), cluster(scheduler) as client, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         points, queue, log = _base(model, read_points(table or _axes(grid or [])), metrics, search)
         options = search.options() | {"vary": search.vary, "target": search.target, "log": log}
@@ -147,24 +144,3 @@ def _axes(texts: list[str]) -> dict[str, list[Any]]:
             cells = read if all(isinstance(value, int | float) for value in read) else [cell.strip() for cell in cells]
         axes[name] = cells
     return axes
-
-
-@contextmanager
-def _cluster(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise BulkqError("--scheduler needs Dask: install it with pip install 'bulkq[dask]'") from None
-    try:
-        client = Client(address, timeout=_PATIENCE, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise BulkqError(f"no Dask scheduler answers at {address} ({error}): start one with dask scheduler") from None
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=_PATIENCE)
-        except TimeoutError:
-            raise BulkqError(f"the scheduler at {address} has no workers: start some with dask worker") from None
-        yield client
