@@ -8,7 +8,7 @@ from bulkq.errors import ModelError
 from bulkq.model.arrivals import Bernoulli
 from bulkq.model.laws import Deterministic
 from bulkq.planning.search import Line, digits
-from bulkq.planning.settings import capacity
+from bulkq.planning.settings import capacity, changed
 from bulkq.planning.trials import Trials
 
 _START = 0.9  # The load at which a search begins: those above it are slow to solve, and seldom needed.
@@ -58,14 +58,18 @@ def line_for(name: str, trials: Trials) -> Line:
     if not arrivals.batch_rate:
         raise ModelError("with no arrivals in the long run, service cannot be sized by load: give a rate above 0")
     slowest = queue.law().mean / (1.0 if endless else queue.load)
-    if name == "service.rate":
-        return _by_load(1 / slowest, figures, inverse=True)
-    if isinstance(arrivals, Bernoulli):
-        if not isinstance(queue.service, Deterministic):
-            raise ModelError("under Bernoulli arrivals only a Deterministic service time can be sized: use Poisson")
-        slot = arrivals.slot
-        return replace(_by_load(slowest, figures), snap=lambda time: max(round(time / slot), 1) * slot)
-    return _by_load(slowest, figures)
+    by_rate = name == "service.rate"
+    line = _by_load(1 / slowest if by_rate else slowest, figures, inverse=by_rate)
+    if not isinstance(arrivals, Bernoulli):
+        changed(queue, {name: line.start})  # A law with no scale is refused here, not at each trial.
+        return line
+    if not isinstance(queue.service, Deterministic):
+        raise ModelError("under Bernoulli arrivals only a Deterministic service time can be sized: use Poisson")
+
+    def on_a_mark(time: float) -> float:
+        return max(round(time / arrivals.slot), 1) * arrivals.slot
+
+    return replace(line, snap=(lambda rate: 1 / on_a_mark(1 / rate)) if by_rate else on_a_mark)
 
 
 def within(line: Line, low: float, high: float) -> Line:

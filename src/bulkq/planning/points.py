@@ -10,6 +10,8 @@ from itertools import product
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from bulkq.errors import LimitError, ModelError
 from bulkq.model import values
 from bulkq.model.arrivals import Poisson, Schedule
@@ -100,6 +102,8 @@ def _axis(axis: Any) -> Any:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, np.timedelta64):  # Its item() may be a bare count of nanoseconds.
+        return float(value / np.timedelta64(1, "s"))
     return value.item() if getattr(value, "shape", None) == () else value
 
 

@@ -14,6 +14,7 @@ from bulkq.model.arrivals import Arrivals, Bernoulli, MarkovArrivals, Poisson, S
 from bulkq.model.by_size import BySize
 from bulkq.model.laws import Deterministic, Empirical, Erlang, Exponential, PhaseType, ScipyLaw
 from bulkq.model.queue import Batching, Queue
+from bulkq.planning.scaled import multiplied
 from bulkq.units import parse_duration, parse_rate
 
 SETTINGS = (
@@ -138,14 +139,13 @@ def _stretched(law: Any, new: float, old: float) -> Any:
         return Empirical(np.array(law.values) / old * new, law.weights)
     if isinstance(law, PhaseType):
         return PhaseType(law.alpha, np.array(law.generator) * old / new)
-    assert isinstance(law, ScipyLaw)
+    if not isinstance(law, ScipyLaw):
+        raise ModelError(f"{law!r} has no scale, so its mean cannot be set: sweep service over whole laws instead")
     source = law.foreign.source
     if law.foreign.discrete:
-        if law.atoms is None:
-            raise ModelError(f"{law!r} lies on whole numbers, so its mean cannot be set: use Empirical")
-        return _stretched(Empirical(*law.atoms), new, old)
+        return _stretched(Empirical(*law.atoms or ()), new, old)
     if not law.foreign.classic:
-        return source * (new / old)
+        return multiplied(source, new / old)
     given = dict(
         zip([*(source.dist.shapes or "").replace(",", " ").split(), "loc", "scale"], source.args, strict=False)
     )
