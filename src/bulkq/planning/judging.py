@@ -1,5 +1,6 @@
 """The figures of a queue, from a numerical method, a simulation, or a replay of a log."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -44,6 +45,14 @@ class Judge:
     def takes(self, metric: Metric) -> bool:
         able = {"simulation": ("steady", "transient", "load"), "replay": ("steady", "load")}
         return self.exact or (metric.question in able[self.method] and metric.name not in MEASURES)
+
+
+def merged(sources: Iterable[Mapping[str, float]]) -> dict[str, float]:
+    """Each method once, in order, with its largest error."""
+    errors: dict[str, float] = {}
+    for source in sources:
+        errors |= {method: max(error, errors.get(method, 0.0)) for method, error in source.items()}
+    return errors
 
 
 class Answers:
@@ -103,9 +112,14 @@ class Answers:
             return None
         return Answers(self.queue, replace(self.judge, method="replay"))
 
-    def error(self, metric: Metric) -> float:
-        """The error of the metric's own distribution, if it has one."""
-        return 0.0 if metric.statistic is None else float(self._field(metric).error)
+    def source(self, metric: Metric) -> dict[str, float]:
+        """The method that made the figure, with the largest error of a probability behind it. The load has none."""
+        if metric.question == "load":
+            return {}
+        result = self.result(metric)
+        value = result.number if metric.name in MEASURES else self._field(metric)
+        own = 0.0 if metric.statistic is None else float(value.error)
+        return {getattr(value, "method", None) or result.method: max(result.error, own)}
 
     def cautious(self, metric: Metric, upper: bool, stock: int | None = None) -> float:
         """The figure; from a simulation, the `upper` or lower end of its 95% interval."""

@@ -1,9 +1,8 @@
 """`sweep`: many models, one row each."""
 
-import hashlib
-import json
 import os
 import warnings
+from collections.abc import Generator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -12,10 +11,12 @@ from bulkq import limits, progress
 from bulkq.errors import BulkqError, ModelError
 from bulkq.logs.log import Log
 from bulkq.model import checks
-from bulkq.model.plain import to_plain
 from bulkq.model.queue import Queue, checked_queue
 from bulkq.planning.checkpoint import Checkpoint
-from bulkq.planning.judging import Answers, Judge
+from bulkq.planning.cluster import Stalled
+from bulkq.planning.fingerprint import fingerprint
+from bulkq.planning.first_format import doubtful, first_fingerprint
+from bulkq.planning.judging import Answers, Judge, merged
 from bulkq.planning.metrics import Metric, parse_metrics, parse_targets
 from bulkq.planning.points import TARGET, Points, point_queue, read_points, shown
 from bulkq.planning.sizing import size, varied
@@ -51,12 +52,14 @@ class _Task:
     def _fill(self, row: Row, changes: dict[str, Any], target: Any) -> None:
         queue, judge, stock = point_queue(self.queue, self.needed, changes), self.judge, None
         known: dict[str, float] = {}
+        sources: list[Mapping[str, float]] = []
         if self.queue is not None and judge.log is not None:
             judge = judge.faster(queue.arrivals.batch_rate / self.queue.arrivals.batch_rate)
         if self.search:
             options = {name: getattr(judge, name) for name in ("method", "tol", "initial", "log", "customers", "seed")}
             found = size(queue, **self.search | {"target": target or self.search["target"]}, **options)
-            row |= {**found.chosen.setting, **_accuracy(found.result), "method": found.method}
+            row |= found.chosen.setting
+            sources.append(found.chosen.methods or {found.method: found.result.error})
             known, stock = dict(found.chosen.figures), found.chosen.setting.get("base_stock")
             row |= known
             judge, queue = (
@@ -71,16 +74,48 @@ class _Task:
                     row[f"{metric.text} in replay"] = second.figure(metric)
                 if metric.text not in known:
                     row[metric.text] = answers.figure(metric, stock)
-                    accuracy = _accuracy(answers.result(metric), answers.error(metric))
-                    row |= accuracy if accuracy.get("error", -1.0) > row.get("error", -1.0) else {}
+                    sources.append(answers.source(metric))
             except BulkqError as error:
                 reasons.append(str(error))
+        if errors := merged(sources):
+            row |= {"method": ", ".join(errors), "error": max(errors.values())}
         if reasons:
             row["reason"] = "; ".join(dict.fromkeys(reasons))
 
 
-def _accuracy(result: Any, error: float = 0.0) -> Row:
-    return {"method": result.method, "error": max(result.error, error)} if hasattr(result, "method") else {}
+@dataclass(frozen=True)
+class _Job:
+    """A task at all its points. `own` is the column that gives each its own target."""
+
+    task: _Task
+    points: Points
+    own: str | None
+    executor: Any
+    workers: int | None
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def run(self, places: list[int]) -> Generator[list[tuple[int, Row]], None, None]:
+        points, own = self.points, self.own
+        items = [(points.changes(place), points.columns[own][place] if own else None) for place in places]
+        with closing(share_out(self.task, items, lambda why: {"reason": why}, self.executor, self.workers)) as finished:
+            for rows in finished:
+                yield [(places[index], row) for index, row in rows]
+
+    def fingerprint(self, version: int) -> str:
+        """Of all that the rows depend on. Labels, limits and workers may change between runs."""
+        task, points, judge = self.task, self.points, self.task.judge
+        metrics = [metric.text for metric in task.metrics]
+        if version == 1:
+            return first_fingerprint(task.queue, metrics, task.search, judge, points)
+        log = judge.log and [judge.log.times, judge.log.sizes, judge.log.service_times, judge.log.row_sizes]
+        options = [judge.method, judge.tol, judge.initial, judge.customers, judge.seed, log]
+        columns = [[name, points.columns[name]] for name in points.settings]
+        return fingerprint([task.queue, task.needed, metrics, task.search, options, columns, points.lines is None])
+
+    def rechecked(self, places: list[int]) -> list[tuple[int, Row]]:
+        return [row for rows in self.run(doubtful(self.task.queue, self.points, places)) for row in rows]
 
 
 def sweep(
@@ -108,7 +143,8 @@ def sweep(
     With `vary` and `target`, each point is first sized as by `size`. A point that fails has its `reason`.
 
     Long sweeps use every core, or so many `workers`, or an `executor`, which may be a Dask client. Finished rows are
-    kept in any `checkpoint` file, and the same call then resumes.
+    kept in any `checkpoint` file, and the same call then resumes. If the workers cannot go on, a `BulkqError` says
+    where the finished rows are.
     """
     points = read_points(grid)
     own = next((name for name, setting in points.settings.items() if setting == TARGET), None)
@@ -128,35 +164,16 @@ def sweep(
     workers = None if workers is None else checks.whole(workers, "workers", 1)
     for note in points.notes:
         warnings.warn(note, stacklevel=2)
-    kept = Checkpoint(checkpoint, "" if checkpoint is None else _fingerprint(task, points))
-    places = [place for place in range(len(points)) if place not in kept.rows]
-    items = [(points.changes(place), points.columns[own][place] if own else None) for place in places]
-    with closing(share_out(task, items, lambda why: {"reason": why}, executor, workers)) as finished:
-        for rows in finished:
-            kept.add([(places[index], row) for index, row in rows])
-            progress.report("sweeping", len(kept.rows) / len(points))
+    job = _Job(task, points, own, executor, workers)
+    kept = Checkpoint(checkpoint, job)
+    try:
+        with closing(job.run([place for place in range(len(points)) if place not in kept.rows])) as finished:
+            for rows in finished:
+                kept.add(rows)
+                progress.report("sweeping", len(kept.rows) / len(points))
+    except Stalled as error:
+        raise BulkqError(f"{error}. {kept.rescue()}") from error.__cause__
     return _frame(points, task, [kept.rows[place] for place in range(len(points))])
-
-
-def _described(value: Any) -> Any:
-    """Text that is the same for equal values in any process. A long law's own repr leaves out its values."""
-    if isinstance(value, Queue):
-        try:
-            return to_plain(value)
-        except ModelError:
-            return [_described(part) for part in vars(value).values()]
-    return repr(getattr(value, "__dict__", None) if hasattr(value, "weights") else shown([value])[0])
-
-
-def _fingerprint(task: _Task, points: Points) -> str:
-    """What the rows depend on. Saved checkpoints hold it, so it must stay the same from release to release."""
-    judge, log = task.judge, task.judge.log
-    parts = [_described(task.queue), [metric.text for metric in task.metrics], task.search]
-    parts += [judge.method, judge.tol, judge.initial, judge.customers, judge.seed]
-    parts += [[name, *map(_described, points.columns[name])] for name in points.settings]
-    digest = hashlib.sha256(json.dumps(parts, default=str).encode())
-    digest.update(b"" if log is None else log.times.tobytes() + log.sizes.tobytes())
-    return digest.hexdigest()
 
 
 def _frame(points: Points, task: _Task, rows: list[Row]) -> "pl.DataFrame":

@@ -8,7 +8,7 @@ from typing import Any
 from bulkq import progress
 from bulkq.errors import BulkqError, LimitError, ModelError, UnstableError, UnsupportedError
 from bulkq.model.queue import Queue
-from bulkq.planning.judging import Answers, Judge
+from bulkq.planning.judging import Answers, Judge, merged
 from bulkq.planning.metrics import Metric, Target
 from bulkq.planning.settings import changed
 
@@ -17,7 +17,7 @@ from bulkq.planning.settings import changed
 class Trial:
     """How one `setting` fares: its `figures` by metric, those of a replay that has to agree, and what it `fails`.
 
-    If it could not be judged, the `reason` says why.
+    If it could not be judged, the `reason` says why. `methods` has the error of each that judged it.
     """
 
     setting: Mapping[str, Any]
@@ -27,6 +27,7 @@ class Trial:
     reason: str | None = None
     margin: float = field(default=math.inf, repr=False)
     error: BulkqError | None = field(default=None, repr=False, compare=False)
+    methods: Mapping[str, float] = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def meets(self) -> bool:
@@ -92,4 +93,5 @@ class Trials:
                     margins[f"{target.text} in the replay"] = target.margin(replayed[target.metric.text])
         figures |= {metric.text: answers.figure(metric, stock) for metric in self.extra}
         fails = tuple(text for text, margin in margins.items() if margin > 0)
-        return Trial(setting, figures, replayed, fails, margin=max(margins.values()))
+        methods = merged(answers.source(target.metric) for target in self.targets)
+        return Trial(setting, figures, replayed, fails, margin=max(margins.values()), methods=methods)
