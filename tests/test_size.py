@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 from dataclasses import replace
 from pathlib import Path
 
@@ -227,3 +228,52 @@ def test_a_real_log_gets_a_batch_size_and_timeout_that_its_replay_confirms(comma
     batching = bq.Batching(chosen["setting"]["batching.max"], timeout=chosen["setting"]["batching.timeout"])
     queue = bq.Queue(bq.Poisson(1), bq.read_timings("timings.csv"), batching=batching)
     assert 0.28 < bq.replay(bq.read_log(CONVERSATION), queue).sojourn.ppf(0.99) <= 0.3
+
+
+MIXTURE = stats.Mixture([stats.Uniform(a=0, b=1), stats.Uniform(a=1, b=4)], weights=[0.7, 0.3])
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        MIXTURE,
+        stats.exp(0.5 * stats.Normal()),
+        2 * stats.Uniform(a=0, b=1) + 1,
+        stats.truncate(stats.Normal(mu=1, sigma=1), lb=0, ub=3),
+        stats.truncnorm(-1, 2, loc=2),
+        stats.rv_histogram(([1, 2, 3], [0, 1, 3, 4]), density=False),
+        stats.rv_discrete(values=([0.5, 2], [0.5, 0.5])),
+        stats.poisson(3),
+        bq.BySize({1: MIXTURE}),
+    ],
+)
+def test_any_law_can_be_made_faster(law):
+    queue = bq.Queue(bq.Poisson(1), law)
+    old, new = queue.law(), changed(queue, {"service.mean": 0.5}).law()
+    times, spread = np.array([0.21, 0.43, 0.87]), old.moment(2) / old.mean**2
+    assert new.sf(times) == pytest.approx(old.sf(times * old.mean / 0.5))
+    assert new.sample(np.random.default_rng(0), 4000).mean() == pytest.approx(0.5, rel=0.05)
+    assert bq.sweep(queue, {"service.mean": [0.5]}, "wait.mean")["wait.mean"][0] == pytest.approx(spread / 4)
+    assert bq.size(queue, "service", "load <= 0.5", between=(0.4, 0.5)).value == 0.5
+
+
+def test_a_mixture_is_sized_as_its_moments_say():
+    slowest = 2 / (1 + math.sqrt(1 + 2 * MIXTURE.moment(2) / MIXTURE.mean() ** 2))
+    found = bq.size(bq.Queue(bq.Poisson(1), MIXTURE), "service", "wait.mean <= 1")
+    assert found.value == pytest.approx(slowest, rel=1e-5)
+
+
+def test_a_slotted_service_rate_stays_on_the_marks():
+    queue = bq.Queue(bq.Bernoulli(0.1), bq.Deterministic(1))
+    assert bq.size(queue, "service.rate", "utilization <= 0.75").value == pytest.approx(1 / 7)
+    with pytest.raises(bq.ModelError, match="only a Deterministic"):
+        bq.size(replace(queue, service=stats.geom(0.5)), "service.rate", "utilization <= 0.75")
+
+
+def test_a_sizing_and_its_errors_can_be_pickled():
+    found = bq.size(mm1(3), "servers", "wait.mean <= 5")
+    copy = pickle.loads(pickle.dumps(replace(found, result=None)))
+    assert (copy.value, copy.queue, copy.trials, copy.method) == (4, found.queue, found.trials, found.method)
+    assert isinstance(copy.neighbour.error, bq.UnstableError)
+    stock = bq.size(mm1(3, servers=math.inf), "base_stock", "fill_rate >= 0.9")
+    assert pickle.loads(pickle.dumps(replace(stock, result=None))).fill_rate == stock.fill_rate

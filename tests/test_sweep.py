@@ -11,6 +11,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 from scipy import stats
@@ -18,6 +19,7 @@ from scipy import stats
 import bulkq as bq
 from bulkq import progress
 from bulkq.planning.workers import share_out
+from bulkq.solvers import questions
 
 MM1 = bq.Queue(bq.Poisson(0.5), bq.Exponential(mean=1.0))
 PARTS = "Part,Rate,Batch,Service,Target\n=A1,2,1,fixed:7,\nB,2,,7,fill_rate >= 50%\nC,lots,1,7,\nD,2,1,,\n"
@@ -177,3 +179,23 @@ def test_dask_on_loopback_survives_a_killed_worker(command, tmp_path):
             process.kill()
             process.wait()
     assert pl.read_csv("out.csv")["loss"].to_list() == pytest.approx([blocking(0.99, b) for b in range(1, 601)])
+
+
+def test_durations_in_a_grid_are_seconds():
+    frame = bq.sweep(MM1, {"service.mean": np.array([10**9, 5 * 10**8], "m8[ns]")}, "load")
+    assert frame["load"].to_list() == [0.5, 0.25]
+
+
+def test_a_row_names_the_methods_that_made_its_figures(monkeypatch):
+    def steady(queue, **options):
+        result = bq.steady(queue, **options)
+        result.wait.method = "other"
+        return result
+
+    own = bq.steady(MM1).method
+    monkeypatch.setattr(questions, "steady", steady)
+    assert bq.sweep(MM1, {"rate": [0.5]}, "wait.mean")["method"][0] == "other"
+    assert bq.sweep(MM1, {"rate": [0.5]}, "load, wait.mean, loss, wait.p99")["method"][0] == f"other, {own}"
+    sized = bq.sweep(MM1, {"rate": [0.5]}, "wait.mean", vary="buffer", target="loss <= 0.1")
+    assert sized["method"][0] == f"{own}, other"
+    assert bq.size(MM1, "servers", "number.mean <= 2, wait.mean <= 2").method == f"{own}, other"

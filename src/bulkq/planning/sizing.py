@@ -13,6 +13,7 @@ from bulkq.planning.batch_search import MAX, RATE, TIMEOUT, BatchSearch
 from bulkq.planning.judging import Judge
 from bulkq.planning.lines import line_for, within
 from bulkq.planning.metrics import Target, parse_metric, parse_metrics, parse_targets
+from bulkq.planning.reach import Reach
 from bulkq.planning.search import cheapest, digits
 from bulkq.planning.settings import setting_name
 from bulkq.planning.stock import MEASURES
@@ -32,7 +33,7 @@ _STOCK, _USE = parse_metrics(["fill_rate", "backorders", "on_hand"]), [parse_met
 class Sizing(Tabular):
     """The `value` found (a dict, if several settings vary), the `queue` that has it, and its `result`.
 
-    `method` says what judged it. `chosen` has its figures, and `neighbours` those of the settings beside it.
+    `method` names those that judged it. `chosen` has its figures, and `neighbours` those of the settings beside it.
     `trials` are all that were tried. Under a base stock, `fill_rate`, `backorders` and `on_hand` are attributes too.
     """
 
@@ -155,6 +156,8 @@ def size(
         checks.choice(objective, "objective", ("utilization", "load"))
         if not batching:
             raise ModelError(f"objective is for batching: {names[0]} is simply made as cheap as it can be")
+    if judge.method != "replay" and names != ("base_stock",):  # A log ends, so the long run does not bind it.
+        Reach(queue, (*names, *[RATE] * (objective == "load")), bounds).check(targets)
     extra = _STOCK if names == ("base_stock",) else _USE if batching else []
     trials = Trials(queue, targets, judge, extra)
     if batching:
@@ -171,7 +174,7 @@ def size(
         value=chosen.setting[names[0]] if len(chosen.setting) == 1 else dict(chosen.setting),
         queue=answers.queue,
         result=result,
-        method=result.method if judge.exact else judge.method,
+        method=(", ".join(chosen.methods) or result.method) if judge.exact else judge.method,
         targets=tuple(target.text for target in targets),
         chosen=chosen,
         neighbours=tuple(neighbours),

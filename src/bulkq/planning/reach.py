@@ -1,0 +1,125 @@
+"""Targets that no value of a setting can meet, for a reason that is known before any search.
+
+Each bound holds in the long run for every value in the range. Where one might not, the search decides.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from bulkq.errors import TargetError
+from bulkq.model.by_size import BySize
+from bulkq.model.laws import Law
+from bulkq.model.queue import Queue
+from bulkq.planning.batch_search import MAX, RATE, TIMEOUT
+from bulkq.planning.metrics import Target
+
+_ROUNDING = 1e-9
+_MORE = "add servers, serve faster, or lower the rate"
+
+
+class Reach:
+    """The best that the queue can do as the settings `names` run over their `bounds`."""
+
+    def __init__(self, queue: Queue, names: Sequence[str], bounds: Mapping[str, Any]) -> None:
+        def span(name: str, fixed: float) -> Any:
+            return bounds.get(name, (0.0, math.inf)) if name in names else (fixed, fixed)
+
+        self.queue, self.names = queue, names
+        mean, most = queue.law().mean, span(MAX, queue.rule.max)[1]
+        self.least, self.most = (rate * queue.arrivals.sizes.mean for rate in span(RATE, queue.arrivals.batch_rate))
+        self.lossless = queue.buffer is None and "buffer" not in names
+        self.joins = queue.batching is not None and queue.batching.join
+        # The factor on every service time.
+        self.stretch = span("service.mean", mean)[0] / mean
+        if "service.rate" in names:
+            self.stretch = _ratio(1 / mean, span("service.rate", 0.0)[1])
+        self.laws = _laws(queue, most, MAX in names or TIMEOUT in names)
+        servers = span("servers", queue.servers)[1]
+        # A table may do best short of the full batch, and those who join fill a service that began smaller.
+        each = max((most if self.joins else size) / law.mean for size, law in self.laws.items())
+        self.capacity = _ratio(servers * each, self.stretch)
+        self.full = self.capacity if MAX in names else _ratio(servers * most / mean, self.stretch)
+        self.varies = bool({RATE, MAX, "servers", "service.mean", "service.rate"} & set(names))
+
+    def check(self, targets: Sequence[Target]) -> None:
+        for target in targets:
+            if why := self.obstacle(target):
+                raise TargetError(f"no {' and '.join(self.names)} meets {target.text}: {why}")
+
+    def _load(self, capacity: float) -> str:
+        at_least = "at least " * (self.varies or capacity > self.full * (1 + _ROUNDING))
+        return f"the load is {at_least}{_ratio(self.least, capacity):.3g}"
+
+    def obstacle(self, target: Target) -> str | None:
+        metric, catastrophes = target.metric, self.queue.catastrophe_rate
+        endless = self.lossless and not catastrophes and self.least >= self.full
+        if endless and metric.question in ("steady", "settling_time"):
+            return f"{self._load(self.full)}, so the queue is always unstable: add a buffer, {_MORE}"
+        if metric.question != "steady":
+            return None
+        if metric.name == "throughput" and not target.upper and self.most < self.capacity:
+            return _beyond(target, self.most, f"{self.most:.4g} customers arrive in a unit of time", "raise the rate")
+        if catastrophes:  # They cut services and stays short, and those whom they remove are not lost.
+            return None
+        load = _ratio(self.least, self.capacity)
+        if metric.name == "throughput" and not target.upper:
+            return _beyond(target, self.capacity, "the servers can do no more", "add servers or serve faster")
+        if metric.name == "loss" and target.upper and load > 1:
+            return _beyond(target, 1 - 1 / load, self._load(self.capacity), _MORE)
+        if self.joins or not self.stretch:  # One who joins stays for only part of a service.
+            return None
+        if metric.name == "utilization" and target.upper and self.lossless:
+            return _beyond(target, load, self._load(self.capacity), _MORE)
+        if target.upper == (metric.statistic == "cdf"):
+            return None
+        quickest = min(law.mean for law in self.laws.values()) * self.stretch
+        if metric.name == "number" and metric.statistic == "mean" and self.lossless:
+            return _beyond(target, self.least * quickest, "that many are in service alone", "serve faster")
+        if metric.name != "sojourn" or metric.statistic not in ("mean", "ppf", "sf", "cdf"):
+            return None
+        best = quickest if metric.statistic == "mean" else self._service(target)
+        return _beyond(target, best, "service alone takes too long", "serve faster")
+
+    def _late(self, time: float) -> float:
+        """The least chance that a service outlasts this time, whatever its size."""
+        return min(float(law.sf(time * (1 + _ROUNDING) / self.stretch)) for law in self.laws.values())
+
+    def _service(self, target: Target) -> float:
+        """The target's statistic of the service time. A percentile is sought only if it is past the limit."""
+        statistic, point = target.metric.statistic, target.metric.point or 0.0
+        if statistic != "ppf":
+            return self._late(point) if statistic == "sf" else 1 - self._late(point)
+        low, chance = target.limit, (1 - point) * (1 + _ROUNDING) + 1e-15
+        if self._late(low) <= chance:
+            return 0.0
+        high = max(low, self.queue.law().mean * self.stretch)
+        while self._late(high) > chance:
+            low, high = high, 2 * high
+        for _ in range(30):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self._late(middle) > chance else (low, middle)
+        return low
+
+
+def _laws(queue: Queue, most: float, rebatched: bool) -> dict[float, Law]:
+    """By size. Times are linear between the sizes of a table, so the extremes lie at those or at the ends."""
+    if not isinstance(table := queue.service, BySize):
+        return {most: table}
+    if rebatched:
+        top = min((size for size in table.table if size >= most), default=math.inf)
+        return {size: table.law(size) for size in table.table if size <= top}
+    served = queue.served_sizes
+    return {size: table.law(size) for size in (served[0], served[-1], *table.table) if size in served}
+
+
+def _ratio(over: float, under: float) -> float:
+    return over / under if under else math.inf
+
+
+def _beyond(target: Target, best: float, cause: str, remedy: str) -> str | None:
+    """Why the target is missed, if the `best` figure misses it by more than rounding."""
+    gap = best - target.limit if target.upper else target.limit - best
+    if not gap > _ROUNDING * target.limit + 1e-14 * (target.metric.unit == "share"):
+        return None
+    return f"{cause}, so at best {target.metric.text} = {best:.4g}: {remedy}"
