@@ -115,7 +115,7 @@ class Queue:
     @property
     def batches(self) -> bool:
         """Whether servers do anything but take customers one at a time."""
-        return self.rule is not _SINGLY
+        return not self.rule.max == self.rule.min == 1
 
     @property
     def served_sizes(self) -> range:

@@ -42,7 +42,7 @@ class Counts(Distribution):
 
     def pmf(self, k: Any) -> Any:
         """The chance of exactly `k`."""
-        return shaped(self._density, as_points(k))
+        return shaped(self._density, as_points(k, times=False))
 
     @cached_property
     def _tails(self) -> Floats:
@@ -163,7 +163,7 @@ class GrowingCounts(Distribution):
 
     def pmf(self, k: Any) -> Any:
         """The chance of exactly `k`."""
-        return shaped(self._density, as_points(k))
+        return shaped(self._density, as_points(k, times=False))
 
     def _density(self, points: Floats) -> Floats:
         return self._covering(points)._density(points)
@@ -225,7 +225,7 @@ class CountRows(Stack):
         return values if self._order is None else values[self._order]
 
     def pmf(self, k: Any) -> Floats:
-        points = as_points(k)
+        points = as_points(k, times=False)
         flat, values = points.ravel(), np.empty((self._ends[-1], points.size))
         first = int(flat[0]) if len(flat) and abs(flat[0]) < 1e15 else 0
         in_a_row = not np.count_nonzero(flat != np.arange(first, first + len(flat)))

@@ -11,7 +11,7 @@ from bulkq.errors import LimitError
 from bulkq.lazy import cached_property
 
 T = TypeVar("T", covariant=True)
-_RESERVE = 0.05  # The share of the tolerance that is set aside for the stages after the first.
+_RESERVE = 0.03  # The share of the tolerance that is set aside for the stages after the first.
 
 
 class Stage(NamedTuple, Generic[T]):

@@ -151,7 +151,7 @@ class Observed(Distribution):
             points = as_levels(x) if name == "ppf" else 1 - as_levels(x)
             pairs = [self._quantile(level, confidence) for level in points.ravel()]
         else:
-            points = as_points(x)
+            points = as_points(x, not self.discrete)
             pairs = [self._chance(name, point, confidence) for point in points.ravel()]
         lows, highs = np.array(pairs).reshape(-1, 2).T
         return (lows.reshape(points.shape), highs.reshape(points.shape)) if points.ndim else pairs[0]
@@ -215,7 +215,7 @@ class ObservedCounts(Observed):
 
     def pmf(self, k: Any) -> Any:
         """The chance of exactly `k`."""
-        return shaped(self._density, as_points(k))
+        return shaped(self._density, as_points(k, times=False))
 
 
 class ObservedStack(Stack):

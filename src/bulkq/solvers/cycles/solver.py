@@ -36,7 +36,7 @@ class Solver:
             self.cycle = Cycle.of(services, spells, spells.spell() if spells else None, ends)
         elif long:
             self.cycle, self._spell, moved = self._head(4 * self._usual + 64, tol / 8)
-            self._moved = max(moved, tol / 50)  # Longer heads must be about as good, to share one error figure.
+            self._moved = max(moved, tol / 100)  # Longer heads must be about as good, to share one error figure.
         else:
             chain, extra = self._chain(self.reach)
             self.cycle = chain.whole(extra)
