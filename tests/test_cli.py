@@ -7,18 +7,23 @@ import math
 import subprocess
 import sys
 from pathlib import Path
+from typing import get_args
 
 import pytest
 
 import bulkq as bq
 from bulkq import progress
+from bulkq.cli import app
 from bulkq.cli.model_flags import ModelFlags
 from bulkq.cli.terminal import showing_progress
-from bulkq.report.formats import csv_text, json_text
+from bulkq.report.formats import csv_text, json_text, render
+from bulkq.report.page import page
+from bulkq.report.summary import Report, summarise
 
 ROOT = Path(__file__).parents[1]
 RETAIL = ROOT.parent / "shared/data/online_retail_2010-12-06.csv"
 THREES = "solve --rate 0.3 --batch 3 --service 1"
+CYCLE = "solve --rate 0=1,5=3 --period 10 --max-batch 4 --service 1"
 
 
 @pytest.fixture
@@ -133,6 +138,13 @@ def test_a_fitted_file_solves_as_its_log_does(run):
         (f"{THREES} --method guess", "auto"),
         ("solve --rate 2 --service 1 --settling", "load is 2"),
         (f"{THREES} --fields numbr", "number"),
+        (f"{THREES} --fields time", "no field 'time'"),
+        ("solve --rate 2 --service 1 --until 9 --fields number", "load is 2"),
+        (f"{CYCLE} --fields sojourn", "no numerical method"),
+        (f"{THREES} --horizon 1 --points 2.5", "--points must be a whole number"),
+        (f"{THREES} --until inf", "--until must be a whole number"),
+        (f"{THREES} --until 1e999999999", "--until must be a whole number"),
+        (f"{THREES} --tol small", "--tol must be a number"),
         (f"{THREES} --json --csv", "keep one"),
         (f"{THREES} --plot nowhere/a.png", "no folder"),
         (f"{THREES} --plot a\x1b[2J.txt", r"\x1b"),
@@ -157,6 +169,7 @@ def test_help_loads_no_heavy_library():
 def test_machine_formats_are_strict_and_inert():
     assert json.loads(json_text({"mean": math.inf})) == {"mean": "Infinity"}
     assert csv_text([{"name": "=1+1", "value": -1.0}]) == "name,value\n'=1+1,-1.0"
+    assert csv_text([{"name": "a\x1b[2J\nb"}]) == 'name\n"a\\x1b[2J\nb"'
 
 
 @pytest.mark.parametrize("terminal", [True, False])
@@ -255,3 +268,68 @@ def test_discrete_time_and_endless_servers(run):
     endless = json.loads(run("solve --rate 2 --batch 3 --service 1 --servers inf --at 1 --json"))
     assert endless["steady"]["number"]["mean"] == pytest.approx(6)
     assert endless["transient"]["points"][0]["number"]["mean"] == pytest.approx(6 * (1 - 1 / math.e))
+
+
+def test_no_flag_leaves_its_number_to_typer():
+    kinds = {get_args(kind)[0] for each in app.registered_commands for kind in each.callback.__annotations__.values()}
+    assert str | None in kinds
+    assert not kinds & {int, float, int | None, float | None}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "solve --rate 1 --service 1 --max-batch {0} --min-batch {0} --buffer {0} --servers 1.0 --fields number",
+        "solve --rate 1 --service 0.5 --horizon 1 --points {0} --initial {0} --until {0} --at-arrival {0}",
+        "solve --rate 1 --service-by-size {0}=1,{0}0=2 --max-batch {0} --min-batch {0} --fields loss",
+        "simulate --rate 1 --service 0.5 --customers {0}0 --seed {0} --fields number",
+        "size --rate 1 --service 0.5 --vary buffer --between {0},{0}0 --target loss<=0.1",
+        "sweep --rate 1 --service 0.5 --grid buffer={0}..{0}0:{0} --metrics load --workers 1e0",
+    ],
+)
+def test_whole_numbers_are_read_alike(run, line):
+    assert run(line.replace("{0}0", "1e2").format("1e1")) == run(line.format("10"))
+
+
+def test_a_long_seed_keeps_every_digit(run):
+    line = f"simulate --rate 1 --service 0.5 --customers 1e4 --seed {2**64 + 1} --json"
+    assert json.loads(run(line))["steady"]["seed"] == 2**64 + 1
+
+
+def test_inf_lifts_a_limit(run):
+    bq.save(bq.Queue(bq.Poisson(1), bq.Deterministic(2), batching=bq.Batching(4, timeout=1), buffer=9), "model.toml")
+    Path("log.csv").write_text("time\n0\n" + "1\n" * 20)
+    line = "replay log.csv --time-unit s --model-file model.toml --max-batch inf --timeout inf --buffer Infinity --json"
+    answer = json.loads(run(line))
+    assert answer["description"]["servers"] == "1, taking all who wait"
+    assert answer["replay"]["wait"]["mean"] == pytest.approx(20 / 21)
+
+
+@pytest.mark.parametrize("style", ["", "--json", "--csv"])
+def test_a_field_that_no_method_has_gets_a_note(command, style):
+    out, err = command(f"{CYCLE} --percentiles 50 --tol 1e-4 {style}")
+    assert "sojourn has no numerical method" in (err if style == "--csv" else out)
+    out, err = command(f"simulate --rate 0 --service 1 --customers 1e4 {style}")
+    assert "so it has no sojourn" in (err if style == "--csv" else out)
+
+
+@pytest.mark.parametrize(("flags", "question"), [("--until 0", "first_passage"), ("--settling", "settling_time")])
+def test_fields_can_name_a_time(run, flags, question):
+    line = f"solve --rate 0.5 --service 1 --initial 3 {flags} --json"
+    answer = json.loads(run(f"{line} --fields time --at 1 --busy-period --at-arrival 1"))
+    assert answer[question] == json.loads(run(line))[question]
+    assert [note.partition(":")[0] for note in answer["notes"]] == [
+        f"Not shown ({name})" for name in ("steady", "transient", "at arrival", "busy period")
+    ]
+
+
+def test_a_field_by_another_method_says_so():
+    queue = bq.Queue(bq.Poisson(0.5), bq.Exponential(mean=1))
+    result, report = bq.steady(queue), Report(queue, False)
+    result.number.method, result.wait.method = result.method, "another"
+    report.add(summarise("steady", result, [50], ["number", "wait"]))
+    steady = json.loads(render(report, "json"))["steady"]
+    assert (steady["number"]["method"], steady["wait"]["method"]) == (steady["method"], "another")
+    assert next(csv.DictReader(io.StringIO(render(report, "csv"))))["wait.method"] == "another"
+    assert "\n  By method another: wait\n" in render(report, "table")
+    assert "<td>its wait</td><td>another</td>" in page(report)

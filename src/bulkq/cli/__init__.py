@@ -15,6 +15,7 @@ from bulkq.cli.plain_values import take_plain_values
 from bulkq.cli.terminal import announcing_compiler, complain
 from bulkq.errors import BulkqError
 from bulkq.numerics.jit import interpreting
+from bulkq.report.text import in_commands
 
 __all__ = ["main"]
 _INTERRUPTED = 130
@@ -78,7 +79,7 @@ def _run(arguments: Sequence[str]) -> int:
 
 def _explain(error: Exception) -> str:
     if isinstance(error, BulkqError):
-        return str(error).replace("simulate()", "bulkq simulate").replace('method="simulation"', "--method simulation")
+        return in_commands(str(error))
     if hasattr(error, "format_message"):  # Typer's usage errors have no public base of their own.
         return f"{error.format_message()} (see --help)"
     if isinstance(error, OSError):

@@ -11,7 +11,7 @@ from bulkq.cli.asked import asked_times
 from bulkq.cli.model_flags import ModelFlags, flag, has_unit
 from bulkq.cli.output_flags import OutputFlags
 from bulkq.cli.subject import subject_of
-from bulkq.cli.terminal import complain, showing_progress
+from bulkq.cli.terminal import complain, show, showing_progress
 from bulkq.errors import LimitError, ModelError, UnstableError, UnsupportedError
 from bulkq.model import values
 
@@ -23,8 +23,8 @@ def check(
     *,
     at: Annotated[str | None, flag("TIMES", "Compare at these times, not in the long run: 5s,1min.")] = None,
     initial: Annotated[str | None, flag("N", "Number present at time 0, or weights 0=0.5,100=0.5. Default 0.")] = None,
-    customers: Annotated[str | None, flag("N", "How many to simulate in the long run. Default 1e6.")] = None,
-    replications: Annotated[str | None, flag("N", "Simulated runs over time. Default 10000.")] = None,
+    customers: Annotated[int | None, flag("N", "How many to simulate in the long run. Default 1e6.")] = None,
+    replications: Annotated[int | None, flag("N", "Simulated runs over time. Default 10000.")] = None,
     seed: Annotated[int | None, flag("N", "Repeat a run. Default: a new one, which is printed.")] = None,
     output: OutputFlags,
 ) -> None:
@@ -45,7 +45,7 @@ def check(
     if not times and (initial is not None or replications is not None):
         raise ModelError("--initial and --replications do not change the long run: add --at")
     given = {"customers": customers, "replications": replications}
-    length = {name: values.whole(text, f"--{name}") for name, text in given.items() if text is not None}
+    length = {name: count for name, count in given.items() if count is not None}
     start = 0 if initial is None else values.counts(initial, "--initial")
     with showing_progress():
         subject = subject_of(model, ["transient" if times else "steady"])
@@ -56,9 +56,7 @@ def check(
             raise UnstableError(str(error).replace("transient()", "--at TIMES")) from None
         if subject.fit is not None:
             report.add_replay(subject.replay(_steady(subject.queue)))
-    print(_rendered(comparison, report, output.style))
-    for note in report.notes if output.style == "csv" else ():
-        complain("note", note)
+    show(_rendered(comparison, report, output.style), output.style, report.notes)
     if report.replay and report.replay.warning:
         complain("warning", report.replay.warning)
     for warning in comparison.warnings:
@@ -117,7 +115,7 @@ def _replay_rows(replay: Any) -> list[dict[str, Any]]:
 
 def _table(rows: list[Any], in_seconds: bool) -> str:
     from bulkq.report.layout import quantity
-    from bulkq.results.tabular import grid
+    from bulkq.report.text import grid
 
     cells, reasons = [["", "mean", "median", "p99", "difference", "allowed", "agrees"]], [""]
     for name, group in groupby(rows, lambda row: row.field):

@@ -6,11 +6,12 @@ from typing import Annotated, Any
 import typer
 
 import bulkq as bq
+from bulkq.cli.file_flags import PICTURES, Writes
 from bulkq.cli.groups import flag
 from bulkq.cli.model_flags import ModelFlags
-from bulkq.cli.output_flags import PICTURES, OutputFlags, check_target
+from bulkq.cli.output_flags import OutputFlags
 from bulkq.cli.subject import first_fit, subject_of, warn_of
-from bulkq.cli.terminal import complain, showing_progress
+from bulkq.cli.terminal import complain, show, showing_progress
 from bulkq.errors import LogError
 
 
@@ -18,9 +19,13 @@ def fit(
     model: ModelFlags,
     *,
     target: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the model file (.toml) here.")
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="Write the model file (.toml) here."),
+        Writes((".toml",)),
     ] = None,
-    plot: Annotated[Path | None, flag("FILE", "Draw the log beside the model to a .png, .svg or .pdf file.")] = None,
+    plot: Annotated[
+        Path | None, flag("FILE", "Draw the log beside the model to a .png, .svg or .pdf file."), Writes(PICTURES)
+    ] = None,
     output: OutputFlags,
 ) -> None:
     """Fit a model to a log of arrivals, and say what it misses.
@@ -33,10 +38,6 @@ def fit(
     """
     if not model.from_log:
         raise LogError("fit needs a log, as in: bulkq fit orders.csv --service 6s -o model.toml")
-    if target is not None:
-        check_target(target, "--output", (".toml",))
-    if plot is not None:
-        check_target(plot, "--plot", PICTURES)
 
     from bulkq.report import beside, formats, words
 
@@ -63,7 +64,7 @@ def fit(
         facts |= beside.fit_record(fitted) | {"warnings": list(fitted.warnings), "notes": [*fitted.log.notes, *notes]}
     elif output.style == "csv":
         facts["warnings"] = " | ".join(fitted.warnings)
-    print(formats.render_facts(facts, output.style))
+    show(formats.render_facts(facts, output.style), output.style)
     if target is None and output.style == "table":
         notes.append(f"to write a model file, give {'' if 'service' in parts else '--service and '}-o model.toml")
     for note in notes if output.style != "json" else ():

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import bulkq as bq
+from bulkq.cli.file_flags import Reads
 from bulkq.cli.groups import flag
 from bulkq.cli.terminal import complain
 
@@ -37,6 +38,7 @@ class LogFlags:
     source: Annotated[
         Path | None,
         typer.Argument(metavar="FILE", help="A model file (.toml), a log, or - for a log on standard input."),
+        Reads(),
     ] = None
     time_column: Annotated[str | None, flag("COLUMN", "Log: arrival times, by name, position or DATE+TIME.")] = None
     size_column: Annotated[str | None, flag("COLUMN", "Log: batch sizes.")] = None

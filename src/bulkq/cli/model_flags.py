@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import bulkq as bq
-from bulkq.cli.groups import flag
+from bulkq.cli.file_flags import Reads
+from bulkq.cli.groups import flag, spelled
 from bulkq.cli.log_flags import FORMAT_FLAGS, LOG_FLAGS, LogFlags
 from bulkq.cli.terminal import complain
 from bulkq.errors import ModelError
@@ -50,13 +51,17 @@ class ModelFlags(LogFlags):
         ),
     ] = None
     service_by_size: Annotated[
-        str | None, flag("TABLE", "Service time by batch served: 1=3ms,8=6ms (fixed), 1=exp:3ms,2=exp:4ms, or a file.")
+        str | None,
+        flag("TABLE", "Service time by batch served: 1=3ms,8=6ms (fixed), 1=exp:3ms,2=exp:4ms, or a file."),
+        Reads(),
     ] = None
     timings_columns: Annotated[str | None, flag("SIZE,TIME", "The columns to take from that file.")] = None
     servers: Annotated[str | None, flag("N", "Number of servers, or inf. Default 1.")] = None
-    max_batch: Annotated[int | None, flag("N", "A server takes up to this many at once.")] = None
+    max_batch: Annotated[
+        int | None, flag("N", "A server takes up to this many at once; inf for all who wait."), values.batch_limit
+    ] = None
     min_batch: Annotated[int | None, flag("N", "It starts once this many wait; 0 runs even when empty.")] = None
-    timeout: Annotated[str | None, flag("TIME", "It starts a short batch after this long.")] = None
+    timeout: Annotated[str | None, flag("TIME", "It starts a short batch after this long; inf for no timeout.")] = None
     timer: Annotated[str | None, flag("oldest|free", "The timeout runs from the oldest arrival, or once free.")] = None
     join: Annotated[bool | None, typer.Option("--join/--no-join", help="Arrivals board a service in progress.")] = None
     buffer: Annotated[str | None, flag("N", "Waiting places. Default inf.")] = None
@@ -118,12 +123,12 @@ class ModelFlags(LogFlags):
 
     def _read(self, name: str, parse: values.Parser) -> Any:
         text = getattr(self, name)
-        return None if text is None else parse(text, _spelled(name))
+        return None if text is None else parse(text, spelled(name))
 
     def _refuse(self, reason: str, *names: str) -> None:
         for name in names:
             if getattr(self, name) is not None:
-                raise ModelError(f"{_spelled(name)} {reason}")
+                raise ModelError(f"{spelled(name)} {reason}")
 
     def _arrivals(self, base: Any) -> Any:
         rate = self._read("rate", values.rate)
@@ -153,7 +158,9 @@ class ModelFlags(LogFlags):
 
     @property
     def _timings_in_file(self) -> bool:
-        return self.service_by_size is not None and not re.match(r"[\s\d.]*=|[\s\d.,]*$", self.service_by_size)
+        return self.service_by_size is not None and not re.match(
+            r"\s*([\d.][\d\s._eE+]*)?=|[\s\d.,]*$", self.service_by_size
+        )
 
     @cached_property
     def _timings(self) -> Any:
@@ -188,13 +195,9 @@ class ModelFlags(LogFlags):
         return base
 
     def _batching(self, base: Any) -> Any:
-        changes = _given(
-            max=self.max_batch,
-            min=self.min_batch,
-            timeout=self._read("timeout", parse_duration),
-            timer=self.timer,
-            join=self.join,
-        )
+        changes = _given(max=self.max_batch, min=self.min_batch, timer=self.timer, join=self.join)
+        if self.timeout is not None:
+            changes["timeout"] = None if values.unlimited(self.timeout) else parse_duration(self.timeout, "--timeout")
         if base is None:
             if self.max_batch is None:
                 self._refuse("needs --max-batch", "min_batch", "timeout", "timer", "join")
@@ -203,10 +206,6 @@ class ModelFlags(LogFlags):
         from bulkq.planning.settings import rebatched
 
         return rebatched(base, changes)
-
-
-def _spelled(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 def _given(**parts: Any) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The flags that choose how a command prints, and checks on the files it writes."""
+"""The flags that choose how a command prints."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from bulkq.cli.file_flags import Writes
+from bulkq.cli.groups import flag
 from bulkq.errors import BulkqError
-
-PICTURES = (".png", ".svg", ".pdf")
 
 
 @dataclass(frozen=True)
@@ -32,24 +32,11 @@ class PageFlags(OutputFlags):
     """The same, and --report."""
 
     report: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Also write a self-contained .html page.", show_default=False)
+        Path | None, flag("FILE", "Also write a self-contained .html page."), Writes((".html", ".htm"))
     ] = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.report is not None:
-            check_target(self.report, "--report", (".html", ".htm"))
 
     def write(self, report: Any, description: dict[str, str] | None = None) -> None:
         if self.report is not None:
             from bulkq.report.page import write_page
 
             write_page(report, self.report, description)
-
-
-def check_target(path: Path, flag: str, suffixes: tuple[str, ...]) -> None:
-    """Refuse a file that cannot be written before the work starts, not after."""
-    if path.suffix.lower() not in suffixes:
-        raise BulkqError(f"{flag} {path}: the name must end in {' or '.join(suffixes)}")
-    if not path.parent.is_dir():
-        raise BulkqError(f"{flag} {path}: there is no folder {path.parent}")

@@ -4,11 +4,8 @@ Recent releases of Typer load Pydantic to convert any value at all, which takes 
 """
 
 import os
-import re
 from pathlib import Path
 from typing import Any
-
-_NUMBERS = {int: r"[0-9]{1,18}", float: r"[0-9]{0,18}\.?[0-9]{1,18}(e-?[0-9]{1,2})?"}
 
 
 def take_plain_values(command: Any, parent: Any = None) -> None:
@@ -36,11 +33,8 @@ class _Converter:
         kind = self._kind
         if value is None:
             return () if param.multiple or param.nargs == -1 else None
-        if kind in (str, bool, int, float) and type(value) is kind:
+        if kind in (str, bool) and type(value) is kind:
             return value
-        if isinstance(value, str):
-            if kind in _NUMBERS and re.fullmatch(_NUMBERS[kind], value):
-                return kind(value)
-            if kind is Path and os.path.isfile(value) and os.access(value, os.R_OK):
-                return Path(value)
+        if kind is Path and isinstance(value, str) and os.path.isfile(value) and os.access(value, os.R_OK):
+            return Path(value)
         return self._usual().coerce(value, param=param, **options)

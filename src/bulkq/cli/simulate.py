@@ -7,10 +7,11 @@ from typing import Annotated, Any
 
 import bulkq as bq
 from bulkq.cli.asked import asked_percentiles, asked_times
+from bulkq.cli.file_flags import Reads
 from bulkq.cli.model_flags import ModelFlags, flag, has_unit
 from bulkq.cli.output_flags import PageFlags
 from bulkq.cli.subject import subject_of
-from bulkq.cli.terminal import complain, showing_progress
+from bulkq.cli.terminal import complain, show, showing_progress
 from bulkq.errors import LogError, ModelError, UnstableError
 from bulkq.model import values
 
@@ -33,12 +34,12 @@ class RunFlags:
 def simulate(
     model: ModelFlags,
     *,
-    customers: Annotated[str | None, flag("N", "How many to measure, after a warm-up. Default 1e6.")] = None,
+    customers: Annotated[int | None, flag("N", "How many to measure, after a warm-up. Default 1e6.")] = None,
     horizon: Annotated[str | None, flag("TIME", "Follow the queue for this long, not in the long run.")] = None,
     points: Annotated[int | None, flag("N", "Even times to show up to the horizon.")] = None,
     at: Annotated[str | None, flag("TIMES", "Show these times, not the long run: 5s,1min,2h.")] = None,
     initial: Annotated[str | None, flag("N", "Number present at time 0, or weights 0=0.5,100=0.5. Default 0.")] = None,
-    replications: Annotated[str | None, flag("N", "Independent runs over time. Default 10000.")] = None,
+    replications: Annotated[int | None, flag("N", "Independent runs over time. Default 10000.")] = None,
     run: RunFlags,
     output: PageFlags,
 ) -> None:
@@ -59,9 +60,8 @@ def simulate(
         options = {"times": times, "initial": 0 if initial is None else values.counts(initial, "--initial")}
     elif initial is not None or replications is not None:
         raise ModelError("--initial and --replications do not change the long run: add --horizon or --at")
-    for name, text in (("customers", customers), ("replications", replications)):
-        if text is not None:
-            options[name] = values.whole(text, f"--{name}")
+    given = {"customers": customers, "replications": replications}
+    options |= {name: count for name, count in given.items() if count is not None}
     with showing_progress():
         subject = subject_of(model, [])
         for note in subject.notes:
@@ -71,15 +71,15 @@ def simulate(
         except UnstableError as error:
             raise UnstableError(str(error).replace("transient()", "--horizon TIME")) from None
         settings = {"initial": options["initial"], "replications": result.replications} if times else {}
-        text = _rendered(result, run, output, model.in_seconds or has_unit(horizon, at), settings)
-    _show(text, result)
+        text, notes = _rendered(result, run, output, model.in_seconds or has_unit(horizon, at), settings)
+    _show(text, output.style, notes, result)
 
 
 def replay(
     model: ModelFlags,
     *,
     model_file: Annotated[
-        Path | None, flag("FILE", "Take the servers, service and buffer from this .toml file.")
+        Path | None, flag("FILE", "Take the servers, service and buffer from this .toml file."), Reads()
     ] = None,
     run: RunFlags,
     output: PageFlags,
@@ -99,8 +99,8 @@ def replay(
         queue = _replay_queue(model, model_file, log)
         result = bq.replay(log, queue, run.seed)
         arrivals = f"the log's own: {int(log.sizes.sum()):,} customers in {len(log.times):,} batches"
-        text = _rendered(result, run, output, True, {}, arrivals)
-    _show(text, result)
+        text, notes = _rendered(result, run, output, True, {}, arrivals)
+    _show(text, output.style, notes, result)
 
 
 def _replay_queue(model: ModelFlags, model_file: Path | None, log: Any) -> Any:
@@ -126,7 +126,7 @@ def _replay_queue(model: ModelFlags, model_file: Path | None, log: Any) -> Any:
 
 def _rendered(
     result: Any, run: RunFlags, output: PageFlags, in_seconds: bool, settings: dict[str, Any], arrivals: str = ""
-) -> str:
+) -> tuple[str, list[str]]:
     from bulkq.report import intervals
     from bulkq.report.summary import Report, check_fields, headline_fields, summarise
 
@@ -139,13 +139,12 @@ def _rendered(
     report = Report(result.queue, in_seconds)
     report.add(intervals.with_intervals(answer, result))
     report.initial, report.results = settings.get("initial", 0), {"steady": result} if axis is None else {}
-    output.write(report, report.description() | ({"arrivals": arrivals} if arrivals else {}))
-    if output.style == "json":
-        report.notes.extend(result.warnings)
-    return intervals.render(report, output.style, arrivals)
+    warned = replace(report, notes=[*report.notes, *result.warnings])
+    output.write(warned, report.description() | ({"arrivals": arrivals} if arrivals else {}))
+    return intervals.render(warned if output.style == "json" else report, output.style, arrivals), report.notes
 
 
-def _show(text: str, result: Any) -> None:
-    print(text)
+def _show(text: str, style: str, notes: list[str], result: Any) -> None:
+    show(text, style, notes)
     for warning in result.warnings:
         complain("warning", warning.replace("raise customers", "raise --customers"))

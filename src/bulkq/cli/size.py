@@ -9,11 +9,12 @@ import typer
 
 import bulkq as bq
 from bulkq.cli.asked import asked_percentiles
+from bulkq.cli.file_flags import Writes
 from bulkq.cli.groups import flag
 from bulkq.cli.model_flags import ModelFlags, has_unit
-from bulkq.cli.output_flags import PageFlags, check_target
+from bulkq.cli.output_flags import PageFlags
 from bulkq.cli.subject import Subject, subject_of
-from bulkq.cli.terminal import complain, showing_progress
+from bulkq.cli.terminal import complain, show, showing_progress
 from bulkq.errors import ModelError
 from bulkq.model import values
 
@@ -43,7 +44,7 @@ class SearchFlags:
     initial: Annotated[str | None, flag("N", "Number present at time 0, for figures over time.")] = None
     method: Annotated[str, flag("NAME", "auto, a numerical method, simulation, or replay of the log.")] = "auto"
     tol: Annotated[float | None, flag("ERROR", "Largest error in a probability.")] = None
-    customers: Annotated[str, flag("N", "The length of each simulation. Default 1e6.")] = "1e6"
+    customers: Annotated[int, flag("N", "The length of each simulation. Default 1e6.")] = 1_000_000
     seed: Annotated[int, flag("N", "For simulation and replay. Default 0.")] = 0
 
     def options(self) -> dict[str, Any]:
@@ -54,7 +55,7 @@ class SearchFlags:
             "initial": 0 if self.initial is None else values.counts(self.initial, "--initial"),
             "method": self.method,
             "tol": self.tol,
-            "customers": values.whole(self.customers, "--customers"),
+            "customers": self.customers,
             "seed": self.seed,
         }
 
@@ -62,8 +63,16 @@ class SearchFlags:
         bounds = {}
         for text in self.between or ():
             name, _, pair = text.rpartition("=")
-            bounds[name] = [int(end) if end.strip().isdecimal() else end for end in pair.split(",")]
+            bounds[name] = values.listed(pair, "--between", _end)
         return bounds.get("", bounds) or None
+
+
+def _end(text: str, flag: str) -> int | str:
+    """A count, or else text that the library reads as a time or a rate."""
+    try:
+        return values.whole(text, flag)
+    except ModelError:
+        return text
 
 
 def size(
@@ -72,7 +81,9 @@ def size(
     search: SearchFlags,
     percentiles: Annotated[str, flag("LIST", "To show for the setting found. Default 50,90,95,99.")] = "50,90,95,99",
     saved: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the sized model (.toml) here.")
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="Write the sized model (.toml) here."),
+        Writes((".toml",)),
     ] = None,
     output: PageFlags,
 ) -> None:
@@ -89,8 +100,6 @@ def size(
     if search.vary is None or not search.target:
         raise ModelError("size needs --vary and --target, as in: --vary buffer --target 'loss <= 1e-6'")
     levels, options = asked_percentiles(percentiles), search.options()
-    if saved is not None:
-        check_target(saved, "--output", (".toml",))
 
     from bulkq.planning.metrics import parse_targets
     from bulkq.planning.sizing import varied
@@ -120,8 +129,6 @@ def size(
         output.write(report)
     if saved is not None:
         bq.save(sizing.queue, saved)
-    print(formats.render(report, output.style))
-    for note in report.notes if output.style == "csv" else ():
-        complain("note", note)
+    show(formats.render(report, output.style), output.style, report.notes)
     if report.replay and report.replay.warning:
         complain("warning", report.replay.warning)

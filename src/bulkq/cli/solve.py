@@ -8,10 +8,11 @@ import typer
 
 import bulkq as bq
 from bulkq.cli.asked import TABLE_POINTS, asked_percentiles, asked_times, even_times
+from bulkq.cli.file_flags import PICTURES, Writes
 from bulkq.cli.model_flags import ModelFlags, flag, has_unit
-from bulkq.cli.output_flags import PICTURES, PageFlags, check_target
+from bulkq.cli.output_flags import PageFlags
 from bulkq.cli.subject import subject_of
-from bulkq.cli.terminal import complain, showing_progress
+from bulkq.cli.terminal import complain, show, showing_progress
 from bulkq.errors import LimitError, ModelError, UnstableError, UnsupportedError
 from bulkq.model import values
 from bulkq.units import parse_duration
@@ -67,7 +68,9 @@ def solve(
     percentiles: Annotated[str, flag("LIST", "Default 50,90,95,99.")] = "50,90,95,99",
     method: Annotated[str, flag("NAME", "The numerical method, for each question that has it. Default auto.")] = "auto",
     tol: Annotated[float | None, flag("ERROR", "Largest error in a probability.")] = None,
-    plot: Annotated[Path | None, flag("FILE", "Draw the backlog to a .png, .svg or .pdf file.")] = None,
+    plot: Annotated[
+        Path | None, flag("FILE", "Draw the backlog to a .png, .svg or .pdf file."), Writes(PICTURES)
+    ] = None,
     output: PageFlags,
 ) -> None:
     """Solve a queue, in the long run and over time.
@@ -92,11 +95,10 @@ def solve(
     elapsed = {} if more.elapsed is None else {"elapsed": parse_duration(more.elapsed, "--elapsed")}
     levels = asked_percentiles(percentiles)
     names = None if fields is None else [name.strip() for name in fields.split(",")]
-    if plot is not None:
-        check_target(plot, "--plot", PICTURES)
 
     from bulkq.report import formats
-    from bulkq.report.summary import Report, check_fields, headline_fields, summarise, summarise_time
+    from bulkq.report.summary import Report, check_fields, headline_fields, summarise, summarise_time, usual_fields
+    from bulkq.report.text import in_commands
 
     with showing_progress():
         options = _options(["steady", *asked], method, tol)
@@ -107,12 +109,18 @@ def solve(
 
         def ask(question: str, *arguments: Any, axis: Any = None, **settings: Any) -> None:
             result = results[question] = getattr(bq, question)(queue, *arguments, **settings, **options[question])
-            usual = headline_fields(result) if output.style == "table" else list(result.fields)
-            if axis and len(axis[1]) > _MOST_WAITS and not names and (waits := _WAITS.intersection(usual)):
+            usual = headline_fields(result) if output.style == "table" else usual_fields(result)
+            if (
+                axis
+                and len(axis[1]) > _MOST_WAITS
+                and not names
+                and (waits := _WAITS.intersection(usual, result.fields))
+            ):
                 usual = [name for name in usual if name not in waits]
                 report.notes.append(f"Not shown at over {_MOST_WAITS} points: waits. Ask with --fields number,wait")
             report.add(summarise(question, result, levels, names, axis, usual=usual, **settings))
 
+        no_long_run = ""
         try:
             ask("steady")
         except (UnstableError, UnsupportedError, LimitError) as error:
@@ -121,7 +129,7 @@ def solve(
                 raise type(error)(_in_flags(error) + hint) from None
             unstable = isinstance(error, UnstableError)
             reason = f"load is {queue.load:.6g}, so the backlog has no limit" if unstable else _in_flags(error)
-            report.notes.append(f"No long-run answer: {reason}")
+            report.notes.append(no_long_run := f"No long-run answer: {in_commands(reason)}")
         if "steady" in results and queue.schedule:
             report.add(_cycle(queue, options["steady"], levels, names))
         if times:
@@ -132,7 +140,7 @@ def solve(
             ask("at_arrival", arrivals, axis=("n", arrivals), initial=start, **elapsed)
         if more.busy_period:
             ask("busy_period")
-        check_fields(names, list(results.values()))
+        check_fields(names, list(results.values()), more.until is not None or more.settling, no_long_run)
         within = _WITHIN if more.within is None else more.within
         for question, setting in (("first_passage", {"level": more.until}), ("settling_time", {"within": within})):
             if question in asked:
@@ -141,17 +149,14 @@ def solve(
                 except UnstableError as error:
                     raise UnstableError(_in_flags(error)) from None
                 results[question] = time
-                report.add(summarise_time(question, time, levels, initial=start, **setting))
+                report.add(summarise_time(question, time, levels, names, initial=start, **setting))
         report.add_replay(subject.replay(results.get("steady"), percentiles=levels, fields=names))
         output.write(report)
         if plot is not None:
             from bulkq.report.plots import backlog_figure, save_figure
 
             save_figure(backlog_figure(results.get("steady"), results.get("transient"), report.in_seconds), plot)
-    print(formats.render(report, output.style))
-    if output.style == "csv":  # CSV has no place for them.
-        for note in report.notes:
-            complain("note", note)
+    show(formats.render(report, output.style), output.style, report.notes)
     if report.replay and report.replay.warning:
         complain("warning", report.replay.warning)
 

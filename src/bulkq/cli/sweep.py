@@ -10,12 +10,13 @@ import typer
 
 import bulkq as bq
 from bulkq.cli.cluster import cluster
+from bulkq.cli.file_flags import Reads, Writes
 from bulkq.cli.groups import flag
 from bulkq.cli.model_flags import ModelFlags, has_unit
-from bulkq.cli.output_flags import OutputFlags, check_target
+from bulkq.cli.output_flags import OutputFlags
 from bulkq.cli.size import SearchFlags, probe_for
 from bulkq.cli.subject import subject_of
-from bulkq.cli.terminal import complain, showing_progress
+from bulkq.cli.terminal import complain, show, showing_progress
 from bulkq.errors import ModelError
 from bulkq.files import write_atomically
 from bulkq.model import values
@@ -28,16 +29,20 @@ def sweep(
         list[str] | None,
         flag("NAME=VALUES", "buffer=10,20,40, servers=1..8, or rate=100/s..900/s:9. Repeat it for a product."),
     ] = None,
-    table: Annotated[Path | None, flag("FILE", "A CSV or spreadsheet with one model a row.")] = None,
+    table: Annotated[Path | None, flag("FILE", "A CSV or spreadsheet with one model a row."), Reads()] = None,
     metrics: Annotated[list[str] | None, flag("NAMES", "Such as loss,sojourn.p99,number.mean.")] = None,
     search: SearchFlags,
     workers: Annotated[int | None, flag("N", "Processes to use. Default: every core, if the sweep is long.")] = None,
     scheduler: Annotated[str | None, flag("ADDRESS", "Run on this Dask scheduler, as in tcp://host:8786.")] = None,
     saved: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the rows to a .csv or .parquet file.")
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="Write the rows to a .csv or .parquet file."),
+        Writes((".csv", ".parquet")),
     ] = None,
     checkpoint: Annotated[
-        Path | None, flag("FILE", "Keep finished rows here, to resume. Default: beside --output.")
+        Path | None,
+        flag("FILE", "Keep finished rows here, to resume. Default: beside --output."),
+        Writes(default=lambda given: _beside(given["saved"])),
     ] = None,
     output: OutputFlags,
 ) -> None:
@@ -54,13 +59,7 @@ def sweep(
         raise ModelError("sweep needs either --grid, as in --grid buffer=10,20,40, or --table FILE")
     if not metrics and search.vary is None:
         raise ModelError("sweep needs --metrics, as in --metrics loss,sojourn.p99, or --vary with --target")
-    if saved is not None:
-        check_target(saved, "--output", (".csv", ".parquet"))
-        if saved.exists() and any(
-            given and given.exists() and saved.samefile(given) for given in (table, model.source)
-        ):
-            raise ModelError(f"--output {saved} would replace the file that is read: choose another name")
-    scratch = checkpoint or (saved and saved.with_name(f"{saved.name}.partial"))
+    scratch = checkpoint or _beside(saved)
 
     from bulkq.planning.points import read_points
     from bulkq.report import rows
@@ -79,7 +78,7 @@ def sweep(
         complain("warning", message)
     if saved is None or output.style != "table":
         texts = [*(grid or ()), *(points.columns[name][0] for name in points.settings)]
-        print(rows.render(frame, output.style, model.in_seconds or has_unit(*texts)))
+        show(rows.render(frame, output.style, model.in_seconds or has_unit(*texts)), output.style)
     if saved is not None:
         if saved.suffix.lower() == ".csv":
             write_atomically(saved, rows.render(frame, "csv", False) + "\n")
@@ -91,6 +90,10 @@ def sweep(
         complain("note", f"wrote {frame.height:,} rows to {saved}")
     if failed := frame["reason"].count():
         complain("warning", f"{failed:,} of {frame.height:,} points failed: see the column reason")
+
+
+def _beside(saved: Path | None) -> Path | None:
+    return saved and saved.with_name(f"{saved.name}.partial")
 
 
 def _base(model: ModelFlags, points: Any, metrics: Any, search: SearchFlags) -> tuple[Any, Any, Any]:

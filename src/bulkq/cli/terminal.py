@@ -1,12 +1,13 @@
-"""Standard error: messages and progress."""
+"""The standard streams: answers, messages and progress."""
 
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from bulkq import progress
+from bulkq.report.text import holds, legible
 
 _QUIET_SECONDS = 0.3
 
@@ -17,7 +18,20 @@ def printable(text: str) -> str:
 
 
 def complain(level: str, message: str) -> None:
-    print(f"bulkq: {level}: {printable(message)}", file=sys.stderr)
+    print(legible(f"bulkq: {level}: {printable(message)}", sys.stderr), file=sys.stderr)
+
+
+def show(text: str, style: str, notes: Iterable[str] = ()) -> None:
+    """Print an answer. Its `notes` go to standard error if it is CSV, which has no place for them."""
+    if style == "csv" and not holds(sys.stdout, text):
+        # Data is read by a program, which would take a respelled label for another one.
+        complain("note", f"the CSV is in UTF-8, since {sys.stdout.encoding} lacks some of its characters")
+        sys.stdout.flush()
+        sys.stdout.buffer.write(f"{text}\n".encode())
+    else:
+        print(legible(text, sys.stdout))
+    for note in notes if style == "csv" else ():
+        complain("note", note)
 
 
 @contextmanager
@@ -58,7 +72,7 @@ def showing_progress() -> Iterator[None]:
                 shown = (label, fraction is None)
                 for task in bar.task_ids:
                     bar.remove_task(task)
-                bar.add_task(printable(label), total=None if fraction is None else 1.0)
+                bar.add_task(legible(printable(label), sys.stderr), total=None if fraction is None else 1.0)
             bar.update(bar.task_ids[0], completed=fraction or 0.0)
 
         with progress.listen(update):

@@ -1,8 +1,11 @@
 """Read the text of a flag, or of a cell, as a number, a table or a law. Errors name the flag."""
 
 import json
+import math
 import re
 from collections.abc import Callable
+from contextlib import suppress
+from decimal import Decimal
 from typing import Any
 
 import bulkq as bq
@@ -10,13 +13,20 @@ from bulkq.errors import ModelError
 from bulkq.units import parse_duration, parse_rate
 
 Parser = Callable[[str, str], Any]
+LARGEST_BATCH = 2**53  # The largest whole number that a model takes, which stands for no limit.
 
 
 def whole(text: str, flag: str) -> int:
-    value = number(text, flag)
-    if not value.is_integer():
-        raise ModelError(f"{flag} must be a whole number, not {text!r}")
-    return int(value)
+    """`1000`, `1e3` or `1000.0`. Exact, since a seed may have more digits than a float."""
+    with suppress(ValueError, ArithmeticError):
+        if math.isfinite(float(text)) and (value := Decimal(text)) == value.to_integral_value():
+            return int(value)
+    raise ModelError(f"{flag} must be a whole number, such as 20 or 1e3, not {text!r}")
+
+
+def batch_limit(text: str, flag: str) -> int:
+    """As `whole`, or `inf` for a server that takes everyone who waits."""
+    return LARGEST_BATCH if unlimited(text) else whole(text, flag)
 
 
 def number(text: str, flag: str) -> float:
@@ -27,7 +37,7 @@ def number(text: str, flag: str) -> float:
 
 
 def unlimited(text: str) -> bool:
-    return text.lower() in {"inf", "infinite", "none"}
+    return text.strip().lower().removeprefix("+") in {"inf", "infinite", "infinity", "∞", "unlimited", "none"}
 
 
 def listed(text: str, flag: str, parse: Parser) -> list[Any]:
@@ -106,7 +116,7 @@ def by_size(text: str, flag: str) -> Any:
     def entry(item: str, flag: str) -> Any:
         return law(item, flag) if ":" in item else parse_duration(item, flag)
 
-    return bq.BySize(table(text, flag, whole, entry, split=r",(?=\s*\d+\s*=)"))
+    return bq.BySize(table(text, flag, whole, entry, split=r",(?=\s*\d[\d._eE+]*\s*=)"))
 
 
 def _number_or_duration(text: str, flag: str) -> float:

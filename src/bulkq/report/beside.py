@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from bulkq.report import words
 from bulkq.report.layout import quantity
-from bulkq.results.tabular import grid
+from bulkq.report.text import grid
 
 if TYPE_CHECKING:  # A model without a log should not wait for the fitters and the simulator to load.
     from bulkq.logs.fitting import Fit

@@ -47,7 +47,7 @@ def course_chart(report: Report) -> Chart:
     times = np.linspace(0, horizon, _POINTS)
     try:
         result = bq.transient(queue, times, initial)
-        source = f"Exact, by the {result.method} method."
+        source = f"Exact, by the {getattr(result.number, 'method', None) or result.method} method."
     except (UnsupportedError, LimitError) as error:
         each = queue.arrivals.customer_rate * horizon + max(queue.starting_counts(initial)) + 1
         runs = int(min(max(_SIMULATED / each, 20), 4000))

@@ -4,12 +4,16 @@ import csv
 import io
 import json
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bulkq.report import beside, tables, words
 from bulkq.report.layout import pairs
 from bulkq.report.summary import Answer, Report
+
+# Control codes but tab and newline, marks that reorder a line, and the bytes of a name that is not Unicode.
+_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def render(report: Report, style: str) -> str:
@@ -123,5 +127,5 @@ def _inert(cell: Any) -> Any:
     """Keep text from acting as a spreadsheet formula or a terminal control code."""
     if not isinstance(cell, str):
         return None if isinstance(cell, float) and math.isnan(cell) else cell
-    text = "".join(c if c.isprintable() else " " for c in cell)
+    text = _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], cell)
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

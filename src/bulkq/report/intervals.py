@@ -9,7 +9,7 @@ from typing import Any
 from bulkq.report import formats, tables
 from bulkq.report.layout import pairs, quantity
 from bulkq.report.summary import Answer, Report
-from bulkq.results.tabular import grid
+from bulkq.report.text import grid
 
 _ENDS = ("low", "high")
 _TITLES = {"steady": "Long run", "transient": "Over time", "replay": "Replay of the log"}

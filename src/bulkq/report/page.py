@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from html import escape
 from importlib.resources import files
+from typing import Any
 
 from bulkq import __version__, limits, progress
 from bulkq.errors import BulkqError
@@ -89,10 +90,13 @@ def _figures(report: Report) -> str:
 
 def _methods(report: Report) -> str:
     rows = [["", "method", "error"]]
-    rows += [[a.question.replace("_", " "), a.method, f"{a.error:.1e} ({a.error_kind})"] for a in report.answers]
-    for answer in report.answers[:1]:
-        timed = [(name, law) for name, law in answer.points[0].items() if name in ("wait", "sojourn")]
-        rows += [[f"its {name}", "", f"{law['error']:.1e}"] for name, law in timed if isinstance(law, dict)]
+    for answer in report.answers:
+        rows.append([answer.question.replace("_", " "), answer.method, f"{answer.error:.1e} ({answer.error_kind})"])
+        points: list[dict[str, Any]] = answer.points
+        others = answer.other_methods
+        for name in (name for name in points[0] if name in others or name in ("wait", "sojourn")):
+            error = max(point[name]["error"] for point in points)
+            rows.append([f"its {name}", others.get(name, ""), f"{error:.1e}"])
     meaning = (
         '<p class="quiet">The error is the most by which any probability may be off, given the model. It says nothing '
         "of how well the model fits the real system. For a simulation it is the reach of the 95% interval.</p>"

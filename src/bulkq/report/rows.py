@@ -6,7 +6,7 @@ from bulkq.errors import ModelError
 from bulkq.planning.settings import setting_name
 from bulkq.report import formats, words
 from bulkq.report.sizing import figure_text, setting_text
-from bulkq.results.tabular import grid
+from bulkq.report.text import grid
 
 
 def render(frame: Any, style: str, in_seconds: bool) -> str:
@@ -25,7 +25,7 @@ def render(frame: Any, style: str, in_seconds: bool) -> str:
 
 
 def _printable(text: str) -> str:
-    return text if text.isprintable() else ascii(text)[1:-1]
+    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def _cell(name: str, value: Any, in_seconds: bool) -> str:

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from bulkq.planning.metrics import parse_metric
+from bulkq.planning.metrics import parse_metric, parse_targets
 from bulkq.planning.sizing import Sizing
 from bulkq.planning.trials import Trial
 from bulkq.report import words
-from bulkq.results.tabular import grid
+from bulkq.report.text import grid
 
 _PHRASES = {
     "buffer": "a buffer of {}",
@@ -48,7 +48,18 @@ def _phrase(setting: Mapping[str, Any], in_seconds: bool) -> str:
 def judged_by(sizing: Sizing) -> str:
     if sizing.method in ("simulation", "replay"):
         return "simulation" if sizing.method == "simulation" else "a replay of the log"
-    return f"the {sizing.method} method" + (", and confirmed by a replay of the log" if sizing.chosen.replayed else "")
+    others = "".join(f", with {name} by the {method} method" for name, method in _other_methods(sizing).items())
+    return f"the {sizing.method} method{others}" + ", and confirmed by a replay of the log" * bool(
+        sizing.chosen.replayed
+    )
+
+
+def _other_methods(sizing: Sizing) -> dict[str, str]:
+    """The fields in the targets that another method than the result's made."""
+    result, metrics = sizing.result, [target.metric for target in parse_targets(sizing.targets)]
+    names = [m.name for m in metrics if m.question == getattr(result, "question", None) and m.name in result.fields]
+    methods = {name: getattr(getattr(result, name), "method", None) for name in names}
+    return {name: method for name, method in methods.items() if method and method != sizing.method}
 
 
 def sentence(sizing: Sizing, in_seconds: bool) -> str:

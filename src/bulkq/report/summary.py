@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING, Any
 from bulkq.errors import LimitError, ModelError, UnsupportedError
 from bulkq.model.queue import Queue
 from bulkq.report import words
+from bulkq.report.text import in_commands
+from bulkq.solvers.registry import FIELDS
 
 if TYPE_CHECKING:
     from bulkq.logs.fitting import Fit
     from bulkq.planning.replay_check import ReplayCheck
     from bulkq.planning.sizing import Sizing
 
-Statistics = dict[str, float]
+Statistics = dict[str, Any]  # Numbers, and the name of their method.
 Point = dict[str, float | Statistics]
 _MAY_NEVER_END = ("busy_period", "first_passage")
 
@@ -35,6 +37,12 @@ class Answer:
     axis: str | None
     points: list[Point]
     notes: tuple[str, ...] = ()
+
+    @property
+    def other_methods(self) -> dict[str, str]:
+        """The fields that another method than the answer's made, each with that method."""
+        laws = ((name, law) for point in self.points for name, law in point.items() if isinstance(law, dict))
+        return {name: law["method"] for name, law in laws if law["method"] != self.method}
 
 
 @dataclass
@@ -87,14 +95,19 @@ class _Reader:
         except (LimitError, UnsupportedError) as error:
             if self.strict:
                 raise
-            self.missing.setdefault(str(error), {})[name] = None
+            self.omit(name, str(error))
             return None
+
+    def omit(self, name: str, why: str) -> None:
+        self.missing.setdefault(why, {})[name] = None
 
     def notes(self) -> tuple[str, ...]:
         question = self.question.replace("_", " ")
-        return tuple(f"Not shown ({question}): {', '.join(names)}: {why}" for why, names in self.missing.items())
+        return tuple(
+            f"Not shown ({question}): {', '.join(names)}: {in_commands(why)}" for why, names in self.missing.items()
+        )
 
-    def statistics(self, name: str, value: Any) -> float | Statistics:
+    def statistics(self, name: str, value: Any, method: str) -> float | Statistics:
         if not hasattr(value, "ppf"):
             return float(value)
 
@@ -109,7 +122,7 @@ class _Reader:
         found["probability_zero"] = read("probability_zero", partial(value.cdf, 0))
         if self.question in _MAY_NEVER_END or getattr(value, "mass", 1.0) < 1:
             found["mass"] = float(value.mass)
-        return found | {"error": float(value.error)}
+        return found | {"error": float(value.error), "method": getattr(value, "method", None) or method}
 
 
 def summarise(
@@ -124,7 +137,7 @@ def summarise(
 ) -> Answer:
     """Summarise the fields of `result` that are in `names`; without names, the `usual` ones or else all.
 
-    Only a field that was asked for by name can fail the summary.
+    Only a field that was asked for by name can fail the summary. One that the result lacks becomes a note.
     `axis` names the result's first axis, and gives the values of as many entries as are wanted.
     """
     reader = _Reader(question, percentiles, strict=bool(names))
@@ -132,21 +145,43 @@ def summarise(
 
     def column(name: str) -> list[float | Statistics]:
         value = getattr(result, name)
-        return [reader.statistics(name, value if axis is None else value[i]) for i in range(len(points))]
+        method = getattr(value, "method", None) or result.method
+        return [reader.statistics(name, value if axis is None else value[i], method) for i in range(len(points))]
 
-    for name in names or (result.fields if usual is None else usual):
-        if name in result.fields and (entries := reader.attempt(name, partial(column, name))):
+    known = usual_fields(result)
+    wanted = [name for name in names or (known if usual is None else usual) if name in known]
+    if names and not wanted:
+        reader.omit("every field", f"--fields names none of {', '.join(result.fields)}")
+    for name in wanted:
+        if name not in result.fields:
+            reader.omit(name, _why_not(result, name))
+        elif entries := reader.attempt(name, partial(column, name)):
             for point, entry in zip(points, entries, strict=True):
                 point[name] = entry
     label = axis[0] if axis else None
     return Answer(question, result.method, result.error, result.error_kind, settings, label, points, reader.notes())
 
 
-def summarise_time(question: str, time: Any, percentiles: Sequence[float], **settings: Any) -> Answer:
+def summarise_time(
+    question: str, time: Any, percentiles: Sequence[float], names: Sequence[str] | None = None, **settings: Any
+) -> Answer:
     """Summarise an answer that is one time, or the distribution of one."""
-    reader = _Reader(question, percentiles, strict=False)
-    point: Point = {"time": reader.statistics("time", time)}
+    reader = _Reader(question, percentiles, strict="time" in (names or ()))
+    point: Point = {"time": reader.statistics("time", time, time.method)}
     return Answer(question, time.method, time.error, time.error_kind, settings, None, [point], reader.notes())
+
+
+def usual_fields(result: Any) -> list[str]:
+    """The fields that answers to this question have, whether or not this one does. A replay has the long run's."""
+    return list(dict.fromkeys([*result.fields, *FIELDS.get(result.question, FIELDS["steady"])]))
+
+
+def _why_not(result: Any, name: str) -> str:
+    try:
+        getattr(result, name, None)
+    except UnsupportedError as error:
+        return str(error)
+    return f"not given by method {result.method}"
 
 
 def headline_fields(result: Any) -> list[str]:
@@ -162,13 +197,17 @@ def headline_fields(result: Any) -> list[str]:
         "utilization": queue.servers == math.inf,
     }
     over_time = result.question in ("transient", "at_arrival")
-    fields = [name for name in ("number", "wait", "loss") if name in result.fields] if over_time else result.fields
+    fields = ["number", "wait", "loss"] if over_time else usual_fields(result)
     return [name for name in fields if not dull.get(name)]
 
 
-def check_fields(names: Sequence[str] | None, results: Sequence[Any]) -> None:
-    """Refuse a name that none of the results offers."""
-    offered = dict.fromkeys(name for result in results for name in result.fields)
+def check_fields(names: Sequence[str] | None, results: Sequence[Any], timed: bool = False, aside: str = "") -> None:
+    """Refuse a name that none of the results offers, adding `aside`. With `timed`, a `time` is still to come."""
+    offered = dict.fromkeys([*(name for result in results for name in result.fields), *["time"] * timed])
     for name in names or ():
         if name not in offered:
-            raise ModelError(f"no field {name!r} for this model: choose from {', '.join(offered)}")
+            for result in (result for result in results if name in usual_fields(result)):
+                raise UnsupportedError(f"no field {name!r} for this model: {_why_not(result, name)}")
+            raise ModelError(
+                f"no field {name!r} for this model: choose from {', '.join(offered)}{aside and '. ' + aside}"
+            )

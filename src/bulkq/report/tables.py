@@ -6,7 +6,7 @@ from typing import Any
 from bulkq.report import beside, words
 from bulkq.report.layout import pairs, quantity
 from bulkq.report.summary import Answer, Report
-from bulkq.results.tabular import grid
+from bulkq.report.text import grid
 
 _TITLES = {
     "steady": "Long run",
@@ -50,7 +50,12 @@ def _answer(answer: Answer, in_seconds: bool) -> str:
         (f"  {caption}\n" if caption else "") + grid([row for row in rows if any(row)])
         for caption, rows in answer_rows(answer, in_seconds)
     ]
-    return heading + "\n" + "\n\n".join(blocks)
+    others = answer.other_methods
+    credits = "".join(
+        f"\n  By method {method}: {', '.join(name for name in others if others[name] == method)}"
+        for method in dict.fromkeys(others.values())
+    )
+    return heading + credits + "\n" + "\n\n".join(blocks)
 
 
 def answer_rows(answer: Answer, in_seconds: bool) -> list[tuple[str, list[list[str]]]]:
@@ -91,6 +96,6 @@ def _cells(name: str, statistics: Mapping[str, float], in_seconds: bool) -> dict
             cells[key] = f"<{2 * statistics['error']:.1e}" if noise else quantity(key, value, False)
         elif key == "mass" and value < 1:
             cells[key] = words.figure(value) if value < 0.9999 else f"{value:.12g}"
-        elif key not in ("mass", "error") and not key.endswith(_ENDS):
+        elif key not in ("mass", "error", "method") and not key.endswith(_ENDS):
             cells[key] = quantity(name, value, in_seconds)
     return cells
