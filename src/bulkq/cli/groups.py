@@ -43,8 +43,11 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     for place, parameter in enumerate(flat):
         name, default = parameter.name, parameter.default
         kind, option, *marks = get_args(parameter.annotation)
+        # In `Annotated`, `default` is the first spelling of an option. Without one, Typer 0.27 spells it --RATE.
+        if isinstance(option, typer.models.OptionInfo) and not isinstance(option.default, str):
+            option.default = spelled(name)
         if role := next((mark for mark in marks if isinstance(mark, Reads | Writes)), None):
-            roles[name] = _label(name, option), role
+            roles[name] = option.default if isinstance(option.default, str) else option.metavar, role
         elif _holds_paths(kind):
             raise TypeError(f"{name} of {command.__name__} names a file: mark it Reads() or Writes()")
         if parser := next(filter(callable, marks), _NUMBERS.get(kind)):
@@ -72,10 +75,3 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 def _holds_paths(kind: Any) -> bool:
     return kind is Path or any(map(_holds_paths, get_args(kind)))
-
-
-def _label(name: str, option: Any) -> str:
-    """Within `Annotated`, Typer keeps the first spelling of an option as its `default`."""
-    if isinstance(option, typer.models.ArgumentInfo):
-        return str(option.metavar)
-    return option.default if isinstance(option.default, str) else spelled(name)
