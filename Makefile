@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+FLOORS ?= .venv/floors
 
-.PHONY: demo test lint bench figures
+.PHONY: demo test test-floors lint bench figures
 
 demo: .venv/run
 	$(BIN)/python examples/demo.py
@@ -14,6 +15,10 @@ figures: .venv/run
 
 test: .venv/dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto
+
+# The suite on the lowest version that pyproject.toml allows of each dependency. `ONLY=tests/test_cli.py` runs one file.
+test-floors: $(FLOORS)/ready
+	OMP_NUM_THREADS=1 $(FLOORS)/bin/python -m pytest -q -n auto $(ONLY)
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -34,4 +39,18 @@ $(BIN)/python:
 
 .venv/dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+define PINS
+import tomllib
+project = tomllib.load(open("pyproject.toml", "rb"))["project"]
+for need in project["dependencies"] + project["optional-dependencies"]["dask"]:
+    print(need.replace(">=", "==", 1))
+endef
+export PINS
+
+$(FLOORS)/ready: pyproject.toml
+	$(PYTHON) -m venv --clear $(FLOORS)
+	$(PYTHON) -c "$$PINS" > $(FLOORS)/pins.txt
+	$(FLOORS)/bin/python -m pip install --quiet --requirement $(FLOORS)/pins.txt --editable '.[dev]'
 	touch $@
