@@ -6,14 +6,12 @@ Case n depends only on n, so `--seed n --count 1` repeats it. Each runs in a pro
 and on processor time. A timer signal shows how long Ctrl-C would have gone unheard.
 """
 
-import argparse
 import math
-from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
-from trials import Trial, capped
+from trials import Trial, sweep
 
 import bulkq as bq
 
@@ -173,7 +171,7 @@ def check_steady(trial, model):
         if (value := trial.attempt(name, lambda name=name: getattr(result, name))) is not None:
             values[name] = value
             trial.expect(0 <= value <= (math.inf if name == "throughput" else 1), f"{name} is {value}")
-    for name in (*COUNTS, *DURATIONS):
+    for name in (*COUNTS, *(DURATIONS if values.get("throughput") != 0 else ())):  # Else nobody is there to wait.
         if (seen := trial.attempt(name, lambda name=name: examined(trial, name, getattr(result, name)))) is None:
             continue
         values[name], points, below = seen
@@ -186,33 +184,7 @@ def check_steady(trial, model):
     _identities(trial, queue, values, result.error)
 
 
-# Each takes a `Trial` and a `Model`.
-CHECKS = {"steady": check_steady}
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--count", type=int, default=100, help="how many models")
-    parser.add_argument("--seed", type=int, default=0, help="the number of the first")
-    parser.add_argument("--question", choices=CHECKS, action="append", help="default: all")
-    parser.add_argument("--seconds", type=float, default=120, help="processor time for one question about one model")
-    parser.add_argument("--memory", type=float, default=6e9, help="bytes of address space")
-    parser.add_argument("--patience", type=float, default=1, help="seconds until a refusal, or Ctrl-C is heard")
-    parser.add_argument("--verbose", action="store_true", help="show refusals too")
-    options, tally = parser.parse_args(), Counter()
-    questions = options.question or list(CHECKS)
-    for model in (Model(), Model(law="fixed", seats=2, timer="oldest"), Model(law="erlang"), Model(servers=math.inf)):
-        for question in questions:  # So that the workers inherit loaded kernels.
-            CHECKS[question](Trial(), model)
-    for seed in range(options.seed, options.seed + options.count):
-        for question in questions:
-            faults, refusals = capped(CHECKS[question], draw(seed), options)
-            tally["faulty" if faults else "refused in whole or part" if refusals else "answered"] += 1
-            if lines := faults + refusals[:1] * options.verbose:
-                print(f"{seed} {question} {draw(seed)}", *lines, sep="\n    ", flush=True)
-    print(", ".join(f"{count} {outcome}" for outcome, count in tally.items()))
-    return bool(tally["faulty"])
-
-
 if __name__ == "__main__":
-    raise SystemExit(main())
+    for warm in (Model(), Model(law="gamma", seats=2, timer="oldest"), Model(law="erlang"), Model(servers=math.inf)):
+        check_steady(Trial(), warm)  # So that the workers inherit loaded kernels.
+    raise SystemExit(sweep(check_steady, draw, __doc__))

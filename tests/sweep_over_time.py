@@ -1,17 +1,16 @@
 """Extreme queues put to every question about time. Each must give a sound answer or a clear refusal.
 
-`python tests/sweep_over_time.py FIRST LAST [SECONDS]` runs those seeds, each in a worker with capped memory and time.
+    python tests/sweep_over_time.py --count 200 --seed 0
+
+Each case runs in a process of its own, under a cap on memory and on processor time.
 """
 
-import sys
-from collections import Counter
 from dataclasses import dataclass
-from types import SimpleNamespace
 
 import numpy as np
 from models import pick
 from scipy import stats
-from trials import capped
+from trials import sweep
 
 import bulkq as bq
 
@@ -122,19 +121,7 @@ def check_over_time(trial, case):
         trial.expect(moved <= first[1] + second[1] + 1e-15, f"the unit of time moves the answer by {moved:.1e}")
 
 
-def main(first, last, seconds=240.0):
+if __name__ == "__main__":
     warm = bq.Queue(bq.Poisson(0.33, 3), bq.Exponential(mean=1.0))  # So that the workers inherit loaded kernels.
     bq.transient(warm, [10, 1e5]), bq.at_arrival(warm, 5), bq.busy_period(warm, method="markov").customers.pmf(3)
-    options, tally = SimpleNamespace(memory=6e9, patience=1.0, seconds=seconds), Counter()
-    for seed in range(first, last):
-        with bq.allow(operations=min(5e8 * seconds, 2e11)):  # Each of the two answers may take twice its estimate.
-            faults, refusals = capped(check_over_time, draw(seed), options)
-        tally["faulty" if faults else "refused" if refusals else "answered"] += 1
-        if faults:
-            print(f"{seed} {draw(seed)}", *faults, sep="\n    ", flush=True)
-    print(", ".join(f"{count} {outcome}" for outcome, count in tally.items()))
-    return bool(tally["faulty"])
-
-
-if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]), int(sys.argv[2]), *map(float, sys.argv[3:])))
+    raise SystemExit(sweep(check_over_time, draw, __doc__))

@@ -1,5 +1,6 @@
 """Runs a check of an extreme model, in this process or in a capped one, and notes its faults and refusals."""
 
+import argparse
 import math
 import multiprocessing
 import resource
@@ -7,6 +8,7 @@ import signal
 import time
 import traceback
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import bulkq as bq
@@ -15,10 +17,11 @@ WAYS_OUT = ("allow(", "tol", "simulate", "instead", "raise ", "lower ", "transie
 
 
 class Trial:
-    """What one case met: `faults`, and `refusals` that were in order. Times are judged only with a `patience`."""
+    """What one case met: `faults`, `hangs`, `refusals`, and `delays` past the `patience` before a refusal."""
 
     def __init__(self, patience=math.inf, note=lambda stage: None):
-        self.faults, self.refusals, self.patience, self.note = [], [], patience, note
+        self.faults, self.hangs, self.refusals, self.delays = [], [], [], []
+        self.patience, self.note = patience, note
 
     def expect(self, holds, fault):
         if not holds:
@@ -30,6 +33,8 @@ class Trial:
 
     def attempt(self, stage, work):
         """What the work gives, or None if it is refused or fails."""
+        if self.hangs:  # The next field would only hang in the same place.
+            return None
         self.note(stage)
         start = time.process_time()
         try:
@@ -39,20 +44,32 @@ class Trial:
         except bq.BulkqError as error:
             self.refusals.append(f"{stage}: {type(error).__name__}: {error}")
             self.expect(any(way in str(error) for way in WAYS_OUT), f"{stage} names no way out: {error}")
-            self.expect((took := time.process_time() - start) < self.patience, f"{stage} refused after {took:.1f} s")
+            if (took := time.process_time() - start) >= self.patience:
+                self.delays.append(
+                    f"{stage} refused after {took:.1f} s in {_place(traceback.extract_tb(error.__traceback__))}"
+                )
         except Exception as error:
-            self.faults.append(f"{stage}: {error!r} in {_place(traceback.extract_tb(error.__traceback__))}")
+            found = self.hangs if isinstance(error, TimeoutError) else self.faults
+            found.append(f"{stage}: {error!r} in {_place(traceback.extract_tb(error.__traceback__))}")
         return None
 
 
 def _place(frames):
     ours = [f"{Path(frame.filename).name}:{frame.lineno}" for frame in frames if "/bulkq/" in frame.filename]
-    return " < ".join(ours[:-4:-1])
+    return " < ".join(ours[:-9:-1])
 
 
 def _work(check, model, options, pipe):
     resource.setrlimit(resource.RLIMIT_AS, (int(options.memory), int(options.memory)))
-    trial, heard, deafest = Trial(options.patience, pipe.send), time.process_time(), (0.0, "")
+    heard, deafest = time.process_time(), (0.0, "")
+
+    def begin(stage):
+        pipe.send(stage)
+        signal.setitimer(signal.ITIMER_VIRTUAL, options.seconds)
+        signal.setitimer(signal.ITIMER_PROF, 2 * options.seconds)  # With no handler, this ends even a deaf process.
+
+    def expire(number, frame):
+        raise TimeoutError(f"no answer in {options.seconds:g} s")
 
     def hear(number, frame):
         nonlocal heard, deafest
@@ -60,17 +77,20 @@ def _work(check, model, options, pipe):
             deafest = gap, _place(traceback.extract_stack(frame))
         heard = time.process_time()
 
+    signal.signal(signal.SIGVTALRM, expire)
     signal.signal(signal.SIGALRM, hear)
     signal.setitimer(signal.ITIMER_REAL, 0.05, 0.05)
-    signal.setitimer(signal.ITIMER_PROF, options.seconds)  # With no handler, this ends the process.
-    check(trial, model)
+    trial = Trial(options.patience, begin)
+    with bq.allow(operations=options.operations):
+        check(trial, model)
     signal.setitimer(signal.ITIMER_REAL, 0)
-    trial.expect(deafest[0] < options.patience, f"Ctrl-C unheard for {deafest[0]:.1f} s in {deafest[1]}")
-    pipe.send((trial.faults, trial.refusals))
+    if deafest[0] >= options.patience:
+        trial.delays.append(f"Ctrl-C unheard for {deafest[0]:.1f} s in {deafest[1]}")
+    pipe.send({"wrong": trial.faults, "hung": trial.hangs, "late": trial.delays, "refused": trial.refusals})
 
 
-def capped(check, model, options):
-    """The faults and refusals of one check, from a process of its own."""
+def _capped(check, model, options):
+    """What one check met, from a process of its own."""
     context = multiprocessing.get_context("fork")
     reader, writer = context.Pipe(False)
     worker = context.Process(target=_work, args=(check, model, options, writer))
@@ -82,7 +102,31 @@ def capped(check, model, options):
             stage = message
     except EOFError:
         worker.join()
-        ending = "out of time" if worker.exitcode == -signal.SIGPROF else f"died with status {worker.exitcode}"
-        message = [f"{ending} at {stage}"], []
+        message = {
+            "hung" if worker.exitcode == -signal.SIGPROF else "wrong": [f"ended by {worker.exitcode} at {stage}"]
+        }
     worker.join()
     return message
+
+
+def sweep(check, draw, description):
+    """The command line of a sweep: puts the model that each seed draws to the check. Fails on a fault or a hang."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--count", type=int, default=100, help="how many models")
+    parser.add_argument("--seed", type=int, default=0, help="the number of the first")
+    parser.add_argument("--operations", type=float, help="the limit on operations, if not the default")
+    parser.add_argument("--seconds", type=float, default=120, help="processor time after which one step has hung")
+    parser.add_argument("--memory", type=float, default=6e9, help="bytes of address space")
+    parser.add_argument("--patience", type=float, default=1.5, help="seconds until a refusal, or Ctrl-C is heard")
+    parser.add_argument("--verbose", action="store_true", help="show refusals too")
+    options, tally = parser.parse_args(), Counter()
+    for seed in range(options.seed, options.seed + options.count):
+        start, met = time.monotonic(), _capped(check, draw(seed), options)
+        tally[outcome := next((kind for kind, lines in met.items() if lines), "answered")] += 1
+        if outcome not in ("answered", "refused") or options.verbose:
+            lines = [line for kind, lines in met.items() for line in lines[: 1 if kind == "refused" else None]]
+            print(
+                f"{seed} {outcome} in {time.monotonic() - start:.1f} s: {draw(seed)}", *lines, sep="\n    ", flush=True
+            )
+    print(", ".join(f"{count} {outcome}" for outcome, count in tally.items()))
+    return bool(tally["wrong"] + tally["hung"])

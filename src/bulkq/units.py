@@ -79,7 +79,8 @@ def _frequency(text: str) -> Fraction | None:
 
 
 def _checked(amount: object, written: object, field: str, expected: str) -> float:
-    if isinstance(amount, bool) or not isinstance(amount, Real):
+    # A NumPy timedelta counts as a whole number, of ticks of any length.
+    if isinstance(amount, bool) or not isinstance(amount, Real) or "timedelta" in type(amount).__name__:
         raise ModelError(f"{field} must be {expected}, not {written!r}; {_UNITS}")
     try:
         number = float(amount)

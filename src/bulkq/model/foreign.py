@@ -195,7 +195,7 @@ class Foreign:
 
 def _packed(source: Any) -> bytes:
     """Plain pickle refuses SciPy's transformed laws, and brings back any `Normal` as the standard one."""
-    import cloudpickle  # type: ignore[import-untyped]
+    import cloudpickle
 
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, value: Any) -> Any:

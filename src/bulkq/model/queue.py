@@ -14,10 +14,9 @@ from bulkq.model import checks, held
 from bulkq.model.arrivals import Arrivals, Bernoulli, Poisson, Schedule
 from bulkq.model.by_size import BySize
 from bulkq.model.laws import Law, as_law
+from bulkq.model.values import EVERYONE
 from bulkq.numerics.arrays import Ints
 
-# The `max` of a server that takes everyone who waits.
-EVERYONE = checks.LARGEST_WHOLE
 # A law, its arrays, and what a method keeps for it.
 _LAW_BYTES = 2000
 

@@ -13,7 +13,7 @@ from bulkq.errors import ModelError
 from bulkq.units import parse_duration, parse_rate
 
 Parser = Callable[[str, str], Any]
-LARGEST_BATCH = 2**53  # The largest whole number that a model takes, which stands for no limit.
+EVERYONE = 2**53  # The batching max of a server that takes all who wait: the largest whole number of a model.
 
 
 def whole(text: str, flag: str) -> int:
@@ -26,7 +26,7 @@ def whole(text: str, flag: str) -> int:
 
 def batch_limit(text: str, flag: str) -> int:
     """As `whole`, or `inf` for a server that takes everyone who waits."""
-    return LARGEST_BATCH if unlimited(text) else whole(text, flag)
+    return EVERYONE if unlimited(text) else whole(text, flag)
 
 
 def number(text: str, flag: str) -> float:

@@ -87,7 +87,7 @@ def refined(values: Callable[[float, int], Floats], end: float, tol: float) -> C
         if not kept:
             break
         step, cells, coarse, earlier = step / 2, 2 * kept, fine, better
-    charge(left)
+    charge(2 * left)  # At a kink, halving the step only halves the error, so as much again is still to come.
     starts = np.array([start for start, _, _ in reversed(pieces)])
 
     def limit(times: Floats) -> Floats:

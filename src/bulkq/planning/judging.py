@@ -9,6 +9,7 @@ from bulkq.logs.log import Log
 from bulkq.model.queue import Queue
 from bulkq.planning.metrics import Metric
 from bulkq.planning.stock import MEASURES, Stock
+from bulkq.results.distribution import Distribution
 from bulkq.simulation.questions import replay, simulate
 from bulkq.solvers import questions
 
@@ -118,8 +119,11 @@ class Answers:
             return {}
         result = self.result(metric)
         value = result.number if metric.name in MEASURES else self._field(metric)
-        own = 0.0 if metric.statistic is None else float(value.error)
-        return {getattr(value, "method", None) or result.method: max(result.error, own)}
+        if not isinstance(value, Distribution):
+            return {result.method: result.error}
+        # A duration's moments come from the counts, so its probabilities need not be worked out for their error.
+        by_counts = metric.statistic in ("mean", "std", "var") and not value.discrete and value is not result
+        return {value.method: float(result.error if by_counts else value.error)}
 
     def cautious(self, metric: Metric, upper: bool, stock: int | None = None) -> float:
         """The figure; from a simulation, the `upper` or lower end of its 95% interval."""

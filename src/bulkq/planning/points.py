@@ -148,7 +148,8 @@ def _or_none(read: values.Parser, endless: Any = None) -> values.Parser:
 
 
 _READERS: dict[str, values.Parser] = {
-    **dict.fromkeys(("batching.max", "batching.min"), values.whole),
+    "batching.max": values.batch_limit,
+    "batching.min": values.whole,
     **dict.fromkeys(("arrivals.p", "load"), values.number),
     **dict.fromkeys(("service.rate", "catastrophe_rate"), parse_rate),
     **dict.fromkeys(("admission", "batching.timer"), lambda text, _: text.lower()),

@@ -76,7 +76,7 @@ def changed(queue: Queue, changes: Mapping[str, Any]) -> Queue:
     if "service.rate" in given:
         given["service.mean"] = 1 / checks.number(given["service.rate"], "service.rate", positive=True)
     if "service.mean" in given:
-        mean = checks.number(given["service.mean"], "service.mean", positive=True)
+        mean = checks.duration(given["service.mean"], "service.mean", positive=True)
         queue = replace(queue, service=_stretched(queue.service, mean, queue.law().mean))
     if "load" in given:
         given["arrivals.rate"] = checks.number(given["load"], "load") * capacity(queue)

@@ -115,11 +115,15 @@ def _bounds(names: tuple[str, ...], between: Any) -> dict[str, tuple[float, floa
         name = setting_name(spelled, names)
         if isinstance(pair, str) or not isinstance(pair, Sequence) or len(pair) != 2:
             raise ModelError(f"between takes the lowest and highest {name}, as in (1, 64), not {pair!r}")
-        read = checks.whole if name in _COUNTED else parse_rate if name.endswith("rate") else parse_duration
+        read = checks.whole if name in _COUNTED else parse_rate if name.endswith("rate") else _time
         bounds[name] = low, high = read(pair[0], f"the lowest {name}"), read(pair[1], f"the highest {name}")
         if low > high:
             raise ModelError(f"between gives {name} from {low:g} to {high:g}: put the lower first")
     return bounds
+
+
+def _time(given: Any, field: str) -> float:
+    return parse_duration(given, field) if isinstance(given, str) else checks.duration(given, field)
 
 
 def size(

@@ -7,7 +7,7 @@ from bulkq.model.arrivals import Bernoulli, Poisson
 from bulkq.model.by_size import BySize
 from bulkq.model.laws import Deterministic, Law
 from bulkq.model.queue import Queue
-from bulkq.model.values import LARGEST_BATCH
+from bulkq.model.values import EVERYONE
 from bulkq.report import words
 from bulkq.report.summary import Report
 
@@ -32,11 +32,11 @@ def kendall(queue: Queue) -> str:
         first = "BMAP" if batched else "MAP"
     letters = {_service_letter(law) for law in queue.laws}
     second = (letters.pop() if len(letters) == 1 else "G") + ("(n)" if isinstance(queue.service, BySize) else "")
-    most = "∞" if rule.max == LARGEST_BATCH else rule.max
+    most = "∞" if rule.max == EVERYONE else rule.max
     second += f"^[{rule.min if rule.timeout is None else 1},{most}]" if queue.batches else ""
     if queue.servers == math.inf:
         return f"{first}/{second}/∞"
-    room = "" if queue.buffer is None or rule.max == LARGEST_BATCH else f"/{queue.buffer + queue.servers * rule.max}"
+    room = "" if queue.buffer is None or rule.max == EVERYONE else f"/{queue.buffer + queue.servers * rule.max}"
     return f"{first}/{second}/{queue.servers}{room}"
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import bulkq as bq
 from bulkq.errors import BulkqError, UnsupportedError
-from bulkq.model.values import LARGEST_BATCH
+from bulkq.model.values import EVERYONE
 from bulkq.planning.metrics import parse_targets
 from bulkq.planning.replay_check import MOST_CUSTOMERS
 from bulkq.planning.settings import changed
@@ -74,7 +74,7 @@ def load_chart(report: Report) -> Chart:
     queue, seconds = report.queue, report.in_seconds
     if queue.servers == math.inf:
         raise UnsupportedError("with unlimited servers nobody waits, whatever the load")
-    if queue.rule.max == LARGEST_BATCH:
+    if queue.rule.max == EVERYONE:
         raise UnsupportedError("servers that take all who wait have no limit to their load")
     simulated = getattr(report.results.get("steady"), "method", None) == "simulation"
     found, start, name, own = {}, time.monotonic(), "sojourn", float(f"{queue.load:.12g}")

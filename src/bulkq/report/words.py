@@ -7,7 +7,7 @@ from bulkq.model.arrivals import Bernoulli, Poisson, Schedule
 from bulkq.model.by_size import BySize
 from bulkq.model.laws import Deterministic, Empirical, Erlang, Exponential, PhaseType
 from bulkq.model.queue import Batching, Queue
-from bulkq.model.values import LARGEST_BATCH
+from bulkq.model.values import EVERYONE
 from bulkq.units import format_duration
 
 
@@ -41,7 +41,7 @@ def describe(queue: Queue, in_seconds: bool) -> dict[str, str]:
         lines["buffer"] = f"{queue.buffer:,} places, {queue.admission} admission"
     if queue.catastrophe_rate:
         lines["catastrophes"] = f"rate {rate(queue.catastrophe_rate, in_seconds)}"
-    boundless = math.isinf(queue.servers) or queue.rule.max == LARGEST_BATCH
+    boundless = math.isinf(queue.servers) or queue.rule.max == EVERYONE
     return lines | ({} if boundless else {"load": figure(queue.load)})
 
 
@@ -109,12 +109,12 @@ def _law(law: Any, in_seconds: bool) -> str:
 def _batching(batching: Batching, in_seconds: bool) -> str:
     least, most = batching.min, batching.max
     text = f", taking batches of {most:,}" if least == most else f", taking batches of {least:,} to {most:,}"
-    if most == LARGEST_BATCH:
+    if most == EVERYONE:
         text = ", taking all who wait"
         if least == most and batching.timeout is not None:
             text += f" after {duration(batching.timeout, in_seconds)} ({batching.timer} timer)"
         elif least != 1:
             text += f", in batches of {least:,} or more"
-    if batching.timeout is not None and 1 < least < LARGEST_BATCH:
+    if batching.timeout is not None and 1 < least < EVERYONE:
         text += f", or fewer after {duration(batching.timeout, in_seconds)} ({batching.timer} timer)"
     return text + (", which arrivals may join" if batching.join else "")

@@ -16,6 +16,7 @@ from bulkq.results.windowed import Window, Windowed
 from bulkq.solvers import registry
 from bulkq.solvers.cycles import moments
 from bulkq.solvers.cycles.cycle import Cycle, overlay
+from bulkq.solvers.cycles.seats import without_spare_seats
 from bulkq.solvers.cycles.solver import Solver
 from bulkq.solvers.cycles.waits import Waits
 
@@ -82,6 +83,7 @@ def _loss(cycle: Cycle) -> float:
 
 def solution(queue: Queue, ask: registry.Ask, ends: LongRun | None = None) -> registry.Solution:
     """`ends` is the law of the number waiting as a service ends, if another route has found it."""
+    queue = without_spare_seats(queue)
     solver = Solver(queue, ask.duration_tol(queue) if registry.has_oldest_timer(queue) else ask.count_tol, ends)
     cycle, tol = solver.cycle, ask.duration_tol(queue)
     counts, throughput = cache(partial(_counts, solver)), cycle.customers / cycle.length

@@ -29,7 +29,7 @@ class Solver:
         # With several phases a head needs ever longer lumps, so the tail is followed whole if it can be.
         if long and len(queue.arrivals.hidden) > 1:
             cut = extent(queue, queue.laws, tol * 1e-6, tilted=False)
-            self.reach, long = (self.reach, True) if cut.levels > 3e4 else (cut, False)
+            self.reach, long = (self.reach, True) if cut.levels > 3e4 or cut.levels * cut.ticks > 3e8 else (cut, False)
         if ends is not None:
             services = Services(queue, self.reach)
             spells = Idle(services.inflow) if queue.rule.min else None

@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from bulkq.numerics.arrays import Floats
+from bulkq.numerics.arrays import Floats, tail_sums
 from bulkq.numerics.rising import Ticks
 
 # Every customer; the first of each arriving batch; or the first of each group, kept apart by arrival phase.
@@ -35,15 +35,16 @@ class Tags:
         state, before, target, after = (source * levels + before)[keep], before[keep], target[keep], after[keep]
         rates, ones = chances[keep] * ticks.speed, np.ones(len(state))
         (first, ahead), (last, size) = np.divmod(before, seats), np.divmod(after, seats)
-        # Whole groups between the first and the last of a batch are entered as steps, and summed up afterwards.
+        # Whole groups between the first and the last of a batch are entered as steps. They are summed from the
+        # far end, so that the tail gets none of the rounding of the head.
         direct, steps, opened = 0, groups * self.kinds, 2 * groups * self.kinds
         if who == "every":
-            spans = last > first
+            spans, between = last > first, np.minimum(last, groups) > first + 1
             parts = [
                 (first < groups, direct + first, np.where(spans, seats, size) - ahead),
                 (spans & (last < groups), direct + last, size),
-                ((last > first + 1) & (first + 1 < groups), steps + first + 1, seats * ones),
-                ((last > first + 1) & (last < groups), steps + last, -seats * ones),
+                (between, steps + np.minimum(last, groups) - 1, seats * ones),
+                (between, steps + first, -seats * ones),
             ]
             own, number = (size > 0) & (size < width), np.where(spans, size, size - ahead)
         else:
@@ -66,4 +67,4 @@ class Tags:
     def __call__(self, states: Floats) -> Floats:
         rows = (self._matrix @ states.reshape(len(states), -1).T).T
         count = self.groups * self.kinds
-        return np.hstack((rows[:, :count] + np.cumsum(rows[:, count : 2 * count], axis=1), rows[:, 2 * count :]))
+        return np.hstack((rows[:, :count] + tail_sums(rows[:, count : 2 * count].T).T, rows[:, 2 * count :]))

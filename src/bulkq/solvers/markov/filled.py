@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bulkq.limits import require
 from bulkq.model.arrivals import Bernoulli
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats
@@ -32,6 +33,8 @@ class FilledServer(Station):
     def __init__(self, queue: Queue) -> None:
         self.rule, self.law = queue.rule, Phases(queue.law())
         self.phases, self.edge, self.idle_below = self.law.count, 2 * self.rule.max, self.rule.min
+        remedy = "lower batching max, or try simulate()"
+        require("following batches this large", remedy, states=40 * self.edge * self.phases)
         self.busy_from = dict.fromkeys(range(self.phases), self.rule.max)
 
     def moves(self, level: int) -> Iterator[Move]:
@@ -61,6 +64,7 @@ class Filled(System):
     """Its own phases are the carriers. Its `chain` and `start` have as many riders after them."""
 
     station: FilledServer
+    fewest = 0  # Services of fewer customers start no riders.
 
     def _station(self) -> FilledServer:
         return FilledServer(self.queue)
@@ -84,7 +88,14 @@ class Filled(System):
             for to, rate in law.steps[phase]:
                 rows.add(count + phase, count + to, 0, ENDLESS, 0, rate)
             for to, chance in law.starts if law.exits[phase] else ():
-                rows.add(phase, count + to, rule.max + rule.min, ENDLESS, -rule.max, law.exits[phase] * chance)
+                rows.add(
+                    phase,
+                    count + to,
+                    rule.max + max(rule.min, self.fewest),
+                    ENDLESS,
+                    -rule.max,
+                    law.exits[phase] * chance,
+                )
         lasting = np.array([(count + phase, count + phase, 0, ENDLESS, 0) for phase in range(count)])
         ending, exits = self._paired((lasting, np.array(law.exits)), np.eye(self.modes))
         ending[:, TARGET] = OUT
@@ -115,9 +126,8 @@ class Filled(System):
             filled[level] = filled.get(level, 0.0) + weight
         carriers, riders = super().start(filled), super().start(counts)
         base, end = riders.base, max(carriers.end, riders.end)
-        return Mass(
-            base, np.vstack((carriers.window(base, end), riders.window(base, end) * (np.arange(base, end) >= rule.min)))
-        )
+        riding = np.arange(base, end) >= max(rule.min, self.fewest)
+        return Mass(base, np.vstack((carriers.window(base, end), riders.window(base, end) * riding)))
 
     def with_riders(self, law: Mass) -> Mass:
         """The stationary law of the whole chain, from that of its carriers."""
@@ -134,3 +144,12 @@ class Filled(System):
         """Those present less those who wait are those in service, so this is a signed sum over both accounts."""
         exits, levels = np.repeat(self.station.law.exits, self.modes), np.arange(base, end)
         return np.vstack((np.outer(exits, -np.maximum(levels - self.queue.rule.max, 0)), np.outer(exits, levels)))
+
+
+class Occupied(Filled):
+    """For a server that also runs empty, which the carriers cannot tell. Only a service with customers has riders."""
+
+    fewest = 1
+
+    def busy(self, base: int, end: int) -> Floats:
+        return np.repeat([[0.0], [1.0]], self.phases, axis=0) * np.ones(end - base)

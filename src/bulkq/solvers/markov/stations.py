@@ -136,14 +136,15 @@ class BatchServer(Station):
 
     def __init__(self, queue: Queue) -> None:
         self.rule, self.sizes = queue.rule, queue.served_sizes
+        self.edge, remedy = 2 * self.rule.max, "lower batching max, or try simulate()"
+        least = 1 if self.rule.join else len(self.sizes)
+        require("following batches this large", remedy, states=40 * self.edge * least)
         laws = [Phases(law) for law in queue.laws]
         self._laws = laws if len(laws) > 1 else laws * len(self.sizes)
         widths = [law.count for law in (self._laws[:1] if self.rule.join else self._laws)]
         self._first: list[int] = np.cumsum([int(self.rule.min > 0), *widths]).tolist()
         self.phases, self.idle_below = self._first[-1], self.rule.min
         self.busy_from = dict.fromkeys(range(self._first[0], self.phases), 0)
-        self.edge = 2 * self.rule.max
-        remedy = "lower batching max, or try simulate()"
         require("following batches this large", remedy, states=40 * self.edge * self.phases)
 
     def _slots(self, level: int) -> Iterator[tuple[int, int, Phases]]:

@@ -236,7 +236,8 @@ class Survival:
         self._alive *= 1 - share if share < 0.5 else left
         # A leap leaves noise on every level that it set aside, which would widen all later work.
         spare = _FINE if self._exact else error / 4 if law.end - law.base > 1000 else self.tol * 1e-7
-        self._law = Mass(law.base, law.values / (left or 1.0)).trimmed(spare)
+        law = law.trimmed(spare * left)
+        self._law = Mass(law.base, law.values / (law.values.sum() or 1.0))
         self._now += width
         if self._now >= self._until * (1 - 1e-15):
             self._now = self._since = self._until

@@ -17,7 +17,7 @@ from bulkq.solvers.markov import scope, services
 from bulkq.solvers.markov.aged import aged_start
 from bulkq.solvers.markov.course import Course
 from bulkq.solvers.markov.epochs import eagerness, found
-from bulkq.solvers.markov.filled import Filled, fills
+from bulkq.solvers.markov.filled import Filled, Occupied, fills
 from bulkq.solvers.markov.following import Timetable, follow
 from bulkq.solvers.markov.long_run import Stationary
 from bulkq.solvers.markov.waits import Found, Line
@@ -99,10 +99,10 @@ def _transient(queue: Queue, ask: Ask) -> Solution:
     peak = max(queue.schedule.rates.values()) if queue.schedule else queue.arrivals.batch_rate
 
     @Once
-    def course_within(budget: float) -> Course:
+    def course_within(budget: float, filled: type[Filled] = Filled) -> Course:
         batches = 1e9 if ask.in_cycle else min(peak * float(ask.axis[-1]) + 1, 1e15)
         cut = budget / (1e3 * batches)  # So that a batch past the cut hardly ever comes.
-        system = Filled(queue, cut) if fills(queue) else scope.system(queue, cut)
+        system = filled(queue, cut) if fills(queue) else scope.system(queue, cut)
         if ask.tail is not None and not isinstance(queue.arrivals, Bernoulli):
             system = type(system)(queue, cut, exact=True)
         start = system.start(ask.initial)
@@ -118,10 +118,15 @@ def _transient(queue: Queue, ask: Ask) -> Solution:
     budget = min(ask.count_tol / 4, 1e-7 * (ask.tail or 1.0))
     course = course_within(budget)
     system = course.system
+
+    def utilization() -> Floats:
+        own = course_within(budget, Occupied) if fills(queue) and not queue.rule.min else course
+        return np.minimum(own.average(own.system.busy), 1.0)
+
     makers: Makers = {
         "number": lambda: course.number,
         "waiting": course.waiting,
-        "utilization": lambda: np.minimum(course.average(system.busy), 1.0),
+        "utilization": utilization,
         "throughput": lambda: np.maximum(course.average(system.departures), 0.0),
         "loss": partial(course.average, system.refusals),
         **_waits(course_within, budget, np.ones(system.phases), ask.duration_tol(queue)),
