@@ -10,7 +10,7 @@ from bulkq import progress
 from bulkq.errors import LimitError
 from bulkq.limits import require
 from bulkq.numerics.arrays import Floats
-from bulkq.numerics.convolution import by_fft
+from bulkq.numerics.convolution import by_fft, fast_length
 from bulkq.numerics.curves import Curve, doubling, fit, merged
 from bulkq.numerics.ledger import charge
 
@@ -39,17 +39,28 @@ def hats(survival: Curve, step: float, cells: int) -> Floats:
     return np.asarray(-np.diff(np.diff(areas) / step, prepend=1.0))
 
 
+def _matrix_product(rows: Floats, matrices: Floats, count: int) -> Floats:
+    """`rows[..., i, cell]` convolved with `matrices[i, j, cell]`, and summed over i."""
+    total = rows.shape[-1] + matrices.shape[-1] - 1
+    left, right = (np.fft.rfft(part, fast_length(total)) for part in (rows, matrices))
+    spectrum = (left.transpose(2, 0, 1) @ right.transpose(2, 0, 1)).transpose(1, 2, 0)
+    return np.fft.irfft(spectrum, fast_length(total))[..., : min(count, total)]
+
+
 def power_sum(terms: Floats, masses: Floats, count: int) -> Floats:
-    """The first `count` of the sum over q of `terms[q]` convolved q times with `masses`, along the last axis."""
+    """The first `count` of the sum over q of `terms[q]` convolved q times with `masses`, along the last axis.
+
+    With `masses[i, j, cell]`, each convolution also moves part i of a term to part j.
+    """
+    convolved = by_fft if masses.ndim == 1 else _matrix_product
     while len(terms) > 1:
-        require(
-            "this distribution", _REMEDY, memory=32 * terms[..., 0].size * min(terms.shape[-1] + len(masses), count)
-        )
-        later = by_fft(terms[1::2], masses, count)
+        length = min(terms.shape[-1] + masses.shape[-1], count)
+        require("this distribution", _REMEDY, memory=32 * (terms[..., 0].size + masses[..., 0].size - 1) * length)
+        later = convolved(terms[1::2], masses, count)
         paired = np.zeros((len(terms[::2]), *later.shape[1:]))
         paired[: len(later)] = later
         paired[..., : terms.shape[-1]] += terms[::2]
-        terms, masses = paired, by_fft(masses, masses, count)
+        terms, masses = paired, convolved(masses, masses, count) if len(paired) > 1 else masses
     return np.pad(terms[0], [(0, 0)] * (terms.ndim - 2) + [(0, count - terms.shape[-1])])
 
 

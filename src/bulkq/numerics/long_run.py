@@ -52,7 +52,9 @@ class LongRun:
         mean = float(totals @ levels) + (beyond * (len(levels) - 1 / self.decay) if self.decay else 0.0)
         decay = None if self.decay is None else self.decay + excess / mean
         law = LongRun(self.values * np.exp(excess / mean * levels)[:, None], 0.0, decay, self.period)
-        error += abs(excess) * (abs(excess) + float(totals[:reach].sum())) + EPS * (16 + math.sqrt(self.values.size))
+        error += abs(excess) * (abs(excess) + float(totals[:reach].sum())) + EPS * (
+            16 + 8 * math.sqrt(self.values.size)
+        )
         return LongRun(law.values / (law.values.sum() + law.beyond().sum()), error, decay, self.period)
 
     def average(self, function: Floats) -> float:

@@ -183,12 +183,18 @@ class Stack(Answer):
     def __getitem__(self, index: int) -> Distribution:
         index = range(len(self))[index]
         if index not in self._members:
-            member = self._member(index)
-            member.vet = member.vet or self.vet
-            recipe = self._recipe and partial(Recipe, operator.getitem, self._recipe, index)
-            member.sign(self.method or member.method, recipe)
-            self._members.setdefault(index, member)
+            self._members.setdefault(index, self._signed(index, self._member(index)))
         return self._members[index]
+
+    def _signed(self, index: int, member: Distribution) -> Distribution:
+        member.vet = member.vet or self.vet
+        member.sign(self.method or member.method, self._recipe and partial(Recipe, operator.getitem, self._recipe, index))
+        return member
+
+    def sign(self, method: str, recipe: Callable[[], Recipe] | None) -> None:
+        super().sign(method, recipe)
+        for index, member in list(self._members.items()):
+            self._signed(index, member)
 
     def __iter__(self) -> Iterator[Distribution]:
         return (self[index] for index in range(len(self)))

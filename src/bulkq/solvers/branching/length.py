@@ -5,31 +5,55 @@ on a lattice. A continuous law is put on finer and finer lattices, keeping its m
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import xlogy
 
 from bulkq import progress
-from bulkq.errors import UnsupportedError
+from bulkq.errors import LimitError, UnsupportedError
+from bulkq.lazy import Once, cached_property
 from bulkq.limits import require
-from bulkq.numerics.arrays import Floats
+from bulkq.numerics.arrays import EPS, Floats
 from bulkq.numerics.lattice import common_step
 from bulkq.results.durations import Duration
+from bulkq.results.stages import with_reserve
 from bulkq.solvers.branching.family import Family, pgf
 
 _REMEDY = "ask for a less extreme time or percentile, loosen tol, or try simulate()"
+_BULK = range(4)  # Octaves, from the mean service time.
+_DAMPING = 27  # Aliasing is at most exp(-this).
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+
+
+class Table(NamedTuple):
+    """Times up to the end of an octave, with the cdf and the density there, and the error of that cdf."""
+
+    times: Floats
+    cdf: Floats
+    pdf: Floats
+    error: float
 
 
 class Length(Duration):
     """The duration of the busy period of `family`. Each doubling of time has a table of its own."""
 
+    lazy = True
+
     def __init__(self, family: Family, tol: float) -> None:
         self._family, self._tol, law = family, tol, family.law
         self._step = None if law.atoms is None else common_step(law.atoms[0], law.mean / 2e4)
-        self.error = min(tol, 1e-9) if self._step else tol
         self.mass, self.scale = family.mass, law.mean
-        self._tables: dict[int, tuple[Floats, Floats, Floats]] = {}
+        self._table = Once(self._new_table)
+
+    @cached_property
+    def error(self) -> float:  # type: ignore[override]
+        """From the tables of the bulk. The others are refined until they meet it."""
+        try:
+            first = max(self._table(octave).error for octave in _BULK)
+        except (LimitError, UnsupportedError):  # It has only moments.
+            return self._tol
+        return with_reserve(first, min(self._tol, 1e-8) if self._step else self._tol)
 
     def _moment(self, order: int) -> float:
         return self._family.moment("duration", order)
@@ -47,7 +71,7 @@ class Length(Duration):
             places = np.minimum(np.rint(law.atoms[0] / step), cells).astype(np.int64)
             service = np.bincount(places, law.atoms[1]).astype(float)
         service = np.pad(service[:cells], (0, max(cells - len(service), 0)))
-        damping = np.exp(-27 / size * np.arange(cells))
+        damping = np.exp(-_DAMPING / size * np.arange(cells))
         sizes = family.sizes((2 * cells + 200) / max(1 - service[0], 1e-300))
         require("this time", _REMEDY, operations=10.0 * size * np.count_nonzero(sizes))
         work = pgf(sizes, np.fft.rfft(service * damping, size))
@@ -61,33 +85,29 @@ class Length(Duration):
             progress.report("timing a busy period", n / most)
         return total / damping
 
-    def _table(self, octave: int) -> tuple[Floats, Floats, Floats]:
-        """Times up to the end of this octave, with the cdf and the density there."""
-        if octave in self._tables:
-            return self._tables[octave]
-        end = self.scale * 2.0**octave
-        table: tuple[Floats, Floats, Floats]
+    def _new_table(self, octave: int) -> Table:
+        end, allowed = self.scale * 2.0**octave, self._tol if octave in _BULK else self.error
         if self._step:
             chances = self._chances(self._step, int(end / self._step) + 2)
-            table = self._step * np.arange(len(chances), dtype=float), np.cumsum(chances), np.zeros(len(chances))
-        elif self._family.law.atoms is not None:
+            # Undoing the damping magnifies the rounding of the transform by up to exp(_DAMPING / 3).
+            error = math.exp(-_DAMPING) + EPS * math.exp(_DAMPING / 3) * math.log2(4 * len(chances))
+            return Table(self._step * np.arange(len(chances), dtype=float), np.cumsum(chances), 0 * chances, error)
+        if self._family.law.atoms is not None:
             raise UnsupportedError(
                 "the service times share no coarse step, so only the moments of duration are known: round them, "
                 "or use simulate()"
             )
-        else:
-            cells, previous = max(512, 8 << max(octave, 0)), None
-            while True:
-                step = end / cells
-                chances = self._chances(step, cells + 2)
-                times, cdf = step * (np.arange(cells + 2, dtype=float) + 0.5), np.cumsum(chances)
-                table = times, cdf, np.interp(times, times - step / 2, chances / step)
-                late = slice(cells // 2 - 1, cells + 1)
-                if previous and np.abs(np.interp(times, *previous) - cdf)[late].max() <= self._tol:
-                    break
-                cells, previous = 2 * cells, (times, cdf)
-        self._tables[octave] = table
-        return table
+        cells, previous = max(512, 8 << max(octave, 0)), None
+        while True:
+            step = end / cells
+            chances = self._chances(step, cells + 2)
+            times, cdf = step * (np.arange(cells + 2, dtype=float) + 0.5), np.cumsum(chances)
+            moved = (
+                np.abs(np.interp(times, *previous) - cdf)[cells // 2 - 1 : cells + 1].max() if previous else math.inf
+            )
+            if moved <= allowed:
+                return Table(times, cdf, np.interp(times, times - step / 2, chances / step), float(moved))
+            cells, previous = 2 * cells, (times, cdf)
 
     def _curves(self, points: Floats) -> Floats:
         values, start = np.zeros((2, len(points))), self._family.law.support[0]
@@ -95,12 +115,12 @@ class Length(Duration):
         octaves = np.ceil(np.log2(np.clip(points, 1e-100 * self.scale, None)) - math.log2(self.scale))
         if self._step:
             octaves, inside = np.maximum(octaves, 0), np.ones(len(points), bool)
-        ended = 3
-        while ended < octaves.max() and self.mass - self._table(ended)[1][-1] > self.error / 2:
+        ended = _BULK[-1]
+        while ended < octaves.max() and self.mass - self._table(ended).cdf[-1] > self.error / 2:
             ended += 1
         values[0, octaves > ended] = self.mass
         for octave in np.unique(octaves[inside & (octaves <= ended)]):
-            (times, cdf, pdf), chosen = self._table(int(octave)), inside & (octaves == octave)
+            (times, cdf, pdf, _), chosen = self._table(int(octave)), inside & (octaves == octave)
             if self._step:
                 values[0, chosen] = cdf[(points[chosen] / self._step * (1 + 1e-12)).astype(np.int64)]
             else:

@@ -14,7 +14,7 @@ from bulkq.numerics.curves import SNAP, Curve, added, doubling, fit, merged
 from bulkq.numerics.lattice import common_step, hats, power_sum, refined
 from bulkq.numerics.rising import REMEDY
 from bulkq.solvers.cycles.growth import Growth
-from bulkq.solvers.cycles.weights import survival
+from bulkq.solvers.cycles.weights import survival_within
 
 Atoms = tuple[Floats, Floats]
 _PAIRS = 2e6  # Numbers in one exact convolution of atoms. The lightest atoms past that go on the lattice.
@@ -49,7 +49,7 @@ class Ahead:
 
     @cached_property
     def _survival(self) -> Curve:
-        return survival([self.law], self.span * 1.1, self.tol * 1e-3)
+        return survival_within(self.law, self.span, self.tol * 1e-3)
 
     def sum(self, left: Curve, prompt: Floats) -> Curve:
         """The running total of all groups, each with its services ahead.
@@ -168,10 +168,14 @@ class Ahead:
     def _summed(self, masses: Floats, law: Floats, step: float, cells: int) -> Floats:
         """`masses[cell, groups ahead, kind]` after their services, whose `law` is on the same lattice."""
         length, count, kinds = masses.shape
-        held = cells if self.stages else min(cells, length + 2 * len(law))
+        # Behind many others, few kinds of group are quicker to move by a matrix, whose powers come by squaring.
+        squares = bool(self.stages and kinds < count / 2 and all(stage.free for stage in self.stages[:count]))
+        held = min(cells, length + 2 * len(law)) if squares or not self.stages else cells
         require("this distribution", "pass a larger tol, or try simulate()", operations=3e3 * held * count * kinds)
         if not self.stages:
             return power_sum(masses.transpose(1, 2, 0), law, cells).T
+        if squares:
+            return power_sum(masses.transpose(1, 2, 0), self.stages[0].on_lattice(law[:cells], step), cells).T
         total = np.zeros((cells, kinds))
         for group in range(count - 1, -1, -1):
             total[:length] += masses[:, group]

@@ -20,7 +20,7 @@ from bulkq.solvers.cycles.cycle import Cycle
 from bulkq.solvers.cycles.idle import Idle, Spell
 from bulkq.solvers.cycles.oldest import Oldest
 from bulkq.solvers.cycles.services import Services
-from bulkq.solvers.saturation import load_error, nearly_full
+from bulkq.solvers.saturation import best_balanced, load_error, nearly_full
 
 
 def foresee(queue: Queue, rise: int) -> None:
@@ -169,13 +169,12 @@ class Embedded:
     def whole(self, extra: float) -> Cycle:
         endless = self.queue.buffer is None
         ends = self.elimination.long_run(self.start, self.modes, self._period() if endless else 1)
-        cycle = self._cycle(replace(ends, error=ends.error + self.rounding() + extra))
-        if nearly_full(self.queue):
-            total, factor = self._total(cycle)
-            error = load_error(self.queue) + abs(factor) * (self.services.error + self.elimination.error) + extra
-            if abs(total - 1) < 1e-3:
-                ends = ends.balanced(total - 1, error, self.width // self.modes)
-                # The unbalanced law stands if its error is the smaller, and the balance bears it out.
-                if not abs(total - 1) <= cycle.starts.error < ends.error:
-                    return self._cycle(ends)
-        return cycle
+        ends = replace(ends, error=ends.error + self.rounding() + extra)
+        cycle = self._cycle(ends)
+        if not endless:
+            return cycle
+        total, factor = self._total(cycle)
+        error = load_error(self.queue) + abs(factor) * (self.services.error + self.elimination.error) + extra
+        if abs(total - 1) <= error and not nearly_full(self.queue):  # Within the rounding of the balance itself.
+            return cycle
+        return self._cycle(best_balanced(self.queue, ends, total - 1, error, self.width // self.modes))

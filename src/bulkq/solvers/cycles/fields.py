@@ -104,7 +104,7 @@ def solution(queue: Queue, ask: registry.Ask, ends: LongRun | None = None) -> re
     wait_moments = by_little("waiting", every.wait_moment)
     makers: registry.Makers = {
         **{field: partial(counts, field) for field in _HEADS},
-        "utilization": lambda: float(cycle.busy[1:].sum() / cycle.length),
+        "utilization": lambda: min(float(cycle.busy[1:].sum() / cycle.length), 1.0),
         "throughput": lambda: throughput,
         "loss": partial(_loss, cycle),
         "wait": duration(every.wait, wait_moments),

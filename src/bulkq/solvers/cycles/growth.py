@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from bulkq.limits import require
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.convolution import fast_length
-from bulkq.numerics.rising import Ticks
+from bulkq.numerics.rising import REMEDY, Ticks
 from bulkq.solvers.cycles.inflow import Inflow
 
 
@@ -76,6 +77,13 @@ class Growth:
             return np.asarray(rows @ self.later(time, np.eye(kinds)))
         parts = np.array_split(rows, rows.size // 2_000_000 + 1)
         return np.concatenate([self.after(np.array([time]), part[None])[0] for part in parts])
+
+    def on_lattice(self, law: Floats, step: float) -> Floats:
+        """`[kind before, kind after, cell]`: the chance of a time with this law on the lattice, and of that growth."""
+        kinds = self.inflow.modes * self.width
+        require("this distribution", REMEDY, memory=24 * len(law) * kinds**2)
+        grown = self.after(np.arange(len(law)) * step, np.broadcast_to(np.eye(kinds), (len(law), kinds, kinds)))
+        return np.asarray(grown.transpose(1, 2, 0) * law)
 
     def convolved(self, masses: Floats, law: Floats, step: float) -> Floats:
         """Rows of `masses` on a lattice, after a further time with this law on the lattice."""

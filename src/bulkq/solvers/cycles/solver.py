@@ -29,7 +29,8 @@ class Solver:
         # With several phases a head needs ever longer lumps, so the tail is followed whole if it can be.
         if long and len(queue.arrivals.hidden) > 1:
             cut = extent(queue, queue.laws, tol * 1e-6, tilted=False)
-            self.reach, long = (self.reach, True) if cut.levels > 3e4 or cut.levels * cut.ticks > 3e8 else (cut, False)
+            long = cut.levels > 3e4 or cut.levels * cut.ticks * np.count_nonzero(sizes.pmf(cut.largest + 1)) > 3e8
+            self.reach = self.reach if long else cut
         if ends is not None:
             services = Services(queue, self.reach)
             spells = Idle(services.inflow) if queue.rule.min else None

@@ -22,6 +22,7 @@ from bulkq.solvers.cycles.tags import Tags, Who
 from bulkq.solvers.cycles.tails import Tails, staged, with_exponential_tail, with_service
 from bulkq.solvers.cycles.turn import Turn
 
+_NOISE = 1e-8  # A curve that ends higher than this may end with a timeout, and is left whole.
 _GROWTH = 4  # Of the span, from one window to the next.
 
 
@@ -29,6 +30,13 @@ def _pending(tails: Tails, times: Floats) -> float:
     """The most that short groups still add at these times."""
     curves = [curve for curve in (tails.sizes, tails.idle) if curve is not None]
     return max((float(np.abs(curve(times)).sum(axis=1).max()) for curve in curves), default=0.0)
+
+
+def _moment(curve: Curve, span: float, order: int) -> Floats:
+    """Of a curve that has died out within the span. A power of the time would magnify the noise that follows."""
+    late = curve(np.linspace(0.75, 1, 20) * min(curve.end, span))
+    noise = float(np.abs(late).sum(axis=1).max())
+    return (curve.trimmed(4 * noise) if noise <= _NOISE else curve).moment(order)
 
 
 class Waits:
@@ -150,26 +158,24 @@ class Waits:
             return 0.0
         moment = moments.turn_moment(self.solver, self.who, order) / self.arrivals
         if moment < math.inf and self.solver.cycle.idle.shape[1] > 1:
-            idle = self._settled(self.wait).idle
-            assert idle is not None
-            moment += float(idle.moment(order)[0])
+            tails = self._settled(self.wait)
+            assert tails.idle is not None
+            moment += float(_moment(tails.idle, tails.span, order)[0])
         return moment
 
     def sojourn_moment(self, order: int, waited: Callable[[int], float]) -> float:
         """From the moments of the wait, and what short services change."""
         if heavy_tails.diverges(moments.needs(self.solver.cycle, "sojourn", order)):
             return math.inf
-        queue, served, total = self.queue, self.solver.cycle.served, 0.0
+        queue, served = self.queue, self.solver.cycle.served
         tails = None if self._sized is self.wait else self._settled(self._sized)
+        laws, total = [queue.law(size) if served[size] else None for size in queue.served_sizes], 0.0
         for power in range(order + 1):
-            rest = waited(power) if power else 1.0  # E[wait^power], less the part of each short size.
-            if tails is not None and tails.sizes is not None:
-                for size, share in zip(
-                    queue.served_sizes, tails.sizes.moment(power) if power else tails.shares, strict=False
-                ):
-                    own = queue.law(size).moment(order - power) if served[size] else 0.0
-                    total, rest = total + math.comb(order, power) * share * own, rest - share
-            total += (
-                math.comb(order, power) * rest * queue.law().moment(order - power) if served[-1] or not tails else 0.0
-            )
-        return float(total)
+            whole = waited(power) if power else 1.0
+            if tails is None or tails.sizes is None:
+                total += math.comb(order, power) * whole * queue.law().moment(order - power)
+                continue
+            short = _moment(tails.sizes, tails.span, power) if power else tails.shares  # E[wait^power; each size].
+            own = [law.moment(order - power) if law else 0.0 for law in laws]
+            total += math.comb(order, power) * float(np.append(short, whole - short.sum()) @ own)
+        return total

@@ -86,6 +86,11 @@ def tick_laws(laws: list[Law], ticks: Ticks, end: float, count: int) -> tuple[Fl
     return chances, later
 
 
+def survival_within(law: Law, span: float, tol: float) -> Curve:
+    """The sf of one law, ended early where all the services that fit in the `span` miss at most `tol` between them."""
+    return survival([law], min(1.1 * span, law.reach(tol / (1 + span / law.mean))), tol)
+
+
 def survival(laws: list[Law], end: float, tol: float) -> Curve:
     """The sf of each law, from 0 to `end`. It is within `tol`, and so is its integral in units of the mean."""
     if len(laws) > 1 and all(law.support[0] == law.support[1] for law in laws):

@@ -21,7 +21,7 @@ from bulkq.numerics.rising import REMEDY
 from bulkq.solvers.cycles.ahead import Ahead, groups_within
 from bulkq.solvers.cycles.identities import generating
 from bulkq.solvers.cycles.tails import Tails, staged, with_service
-from bulkq.solvers.cycles.weights import survival
+from bulkq.solvers.cycles.weights import survival_within
 from bulkq.solvers.saturation import load_error
 
 _GROWTH = 8
@@ -61,7 +61,7 @@ class Workload:
 
     def _solved(self, index: int, tol: float) -> Tails:
         span = 16 * self.scale * _GROWTH**index
-        tail, places = survival([self.law], 1.1 * span, tol * 1e-3 * (1 - self.queue.load)), self._places(span, tol)
+        tail, places = survival_within(self.law, span, tol * 1e-3 * (1 - self.queue.load)), self._places(span, tol)
         prompt = (1 - self.queue.load) * (np.ones(1) if self.first else places)[:, None]
         done = Ahead(self.law, span, tol, None).sum(Curve.stairs(np.zeros(1), 0 * prompt), prompt)
         done = added(done, refined(partial(self._delayed, tail, places, tol), span, 8 * tol))

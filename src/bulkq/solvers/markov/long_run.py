@@ -1,6 +1,7 @@
 """The stationary law of a queue's Markov chain, and the time averages that follow from it."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from bulkq.numerics.banded import Elimination
 from bulkq.numerics.long_run import LongRun
 from bulkq.numerics.mass import Mass
 from bulkq.results.counts import Counts
+from bulkq.solvers.markov.filled import Filled
 from bulkq.solvers.markov.system import System
-from bulkq.solvers.saturation import load_error, nearly_full
+from bulkq.solvers.saturation import best_balanced, load_error
 
 
 def _uncut(system: System) -> System:
@@ -28,6 +30,22 @@ def _uncut(system: System) -> System:
     else:  # With one phase the tail is left to convolutions.
         affordable = reach * max(queue.servers, 20) < 1e7 if system.phases == 1 else reach * system.phases < 5e4
     return System(queue, exact=True) if affordable else system
+
+
+def _checked(system: System, law: LongRun) -> LongRun:
+    """Rounding builds up along a wide batch, and acts as a change of load. The balance of customers shows how much."""
+    queue, levels = system.queue, system.edge + 1
+    if not queue.arrivals.batch_rate:
+        return law
+    if queue.batches or queue.catastrophe_rate:
+        number = Counts(law.values.sum(axis=1), 0.0, decay=law.decay, period=law.period).mean()
+        leaving = law.average(system.departures(0, levels).T) + queue.catastrophe_rate * number
+        memory = 1 + number / queue.arrivals.sizes.mean if queue.catastrophe_rate else math.inf
+        gap = abs(leaving / queue.arrivals.customer_rate - 1) * min(queue.load, 1.0)
+        return replace(law, error=max(law.error, 2 * gap / max(abs(1 - queue.load), 1 / memory)))
+    idle = law.average(np.maximum(queue.servers - system.serving(0, levels), 0).T) / queue.servers
+    reach = system.edge + max(len(stream.pmf) for stream in system.streams)
+    return best_balanced(queue, law, idle / (1 - queue.load) - 1, load_error(queue), reach)
 
 
 @dataclass(frozen=True)
@@ -51,11 +69,8 @@ class Stationary:
         # A timetable can lock, and a small buffer jam, in several ways. Very rare fresh starts give each its share.
         leak = 0.0 if chain.endless else 1e-130 * (1.0 if chain.tick else chain.speed)
         law = Elimination.of(chain, leak, levels=1).long_run(start, chain.phases, chain.period, 2 * system.edge)
-        if nearly_full(queue) and not queue.batches:
-            idle = law.average(np.maximum(queue.servers - system.serving(0, system.edge + 1), 0).T) / queue.servers
-            reach = system.edge + max(len(stream.pmf) for stream in system.streams)
-            if abs(excess := idle / (1 - queue.load) - 1) < 1e-3:
-                law = law.balanced(excess, load_error(queue), reach)
+        if chain.endless and not isinstance(system, Filled):
+            law = _checked(system, law)
         return cls(system, law, law, not chain.endless)
 
     def _counts(self, head: Floats) -> Counts:

@@ -23,6 +23,7 @@ def _shape_obstacle(queue: Queue) -> str | None:
         # Single arrivals never overshoot `min`, so an idle spell leaves nobody behind, just as an empty service does.
         "batches arrive at a server that idles": queue.rule.min and queue.arrivals.sizes.largest > 1,
         'the timer is "oldest"': has_oldest_timer(queue),
+        "Bernoulli arrivals meet a timeout": isinstance(queue.arrivals, Bernoulli) and queue.rule.timeout is not None,
         "there are several servers": queue.servers != 1,
         "customers join a service in progress": queue.rule.join,
         "the buffer is finite": queue.buffer is not None,

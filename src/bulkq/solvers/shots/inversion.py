@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from bulkq.errors import LimitError
+from bulkq.lazy import Once
 from bulkq.numerics.arrays import Floats
 
 _DAMPING = 20.0  # Aliasing is at most exp(-this).
@@ -24,7 +24,7 @@ class Inversion:
 
     def __init__(self, exponent: Callable[[Any], tuple[Any, Floats]], mean: float, spread: float, tol: float) -> None:
         self._exponent, self._mean, self._spread, self._tol = exponent, mean, spread, tol
-        self._terms = cache(self._new_terms)
+        self._terms = Once(self._new_terms)
 
     def _new_terms(self, period: float, count: int, least: int) -> tuple[Any, Any, Floats]:
         """The first `count` points s, the transform of the sf at each, and its error."""

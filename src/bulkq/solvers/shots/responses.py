@@ -1,8 +1,9 @@
 """A user's function of age, checked and put in one form."""
 
 import math
+import pickle
 from collections.abc import Callable, Mapping
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,16 @@ class Response:
     # The absolute rounding error of `deficit`, and whether totals are whole numbers.
     floor, whole = 0.0, False
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Users write their responses as lambdas, which plain pickle refuses."""
+        import cloudpickle
+
+        state = {name: value for name, value in vars(self).items() if name != "atoms"}
+        return state | {"_function": cloudpickle.dumps(state["_function"])}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _function=pickle.loads(state["_function"]))
+
     def mean(self, age: float) -> Floats:
         raise NotImplementedError
 
@@ -50,7 +61,10 @@ class Listed(Response):
 
     def __init__(self, function: Callable[[float], Any], *, whole: bool) -> None:
         self._function, self.whole = function, whole
-        self.atoms = lru_cache(2**14)(self._atoms)
+
+    @cached_property
+    def atoms(self) -> Callable[[float], tuple[Floats, Floats]]:
+        return lru_cache(2**14)(self._atoms)
 
     def _atoms(self, age: float) -> tuple[Floats, Floats]:
         """The values, as rows, and their chances."""
