@@ -82,6 +82,11 @@ def product(first: Floats, second: Floats, tilt: float, start: int, stop: int) -
     return values
 
 
+def convolution_cost(first: int, second: int) -> float:
+    """The most operations that `convolve` takes on laws of these lengths."""
+    return min(first * float(second), _REPAIR + 500 * (first + second))
+
+
 def convolve(first: Floats, second: Floats, tilt: float = 0.0) -> Floats:
     """The convolution of two laws, with the digits of its small values. `tilt` is the rate of its tail, if known."""
     out = np.zeros(len(first) + len(second) - 1)

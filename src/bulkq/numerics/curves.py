@@ -246,19 +246,23 @@ def fit(
     hints: Floats | None = None,
     *,
     weigh: Callable[[Floats], Floats] | None = None,
+    cost: float = 0.0,
 ) -> Curve:
     """A curve within `tol` of a function, summed over its parts, from the first break to the last.
 
     `hints` are times where it may kink or jump. `weigh` gives the factor on the error of panels of each width, for
     a curve whose integral matters. The error that is left goes to the ledger.
+    A dear function gives the `cost` of one value, in operations.
     """
     hints = np.zeros(0) if hints is None else merged(hints[(hints > breaks[0]) & (hints < breaks[-1])])
     breaks = merged(breaks, hints if len(hints) <= FEW else [])
     last = function(breaks[-1:])[0]
-    lows, highs, held, left = breaks[:-1], breaks[1:], 0, [np.zeros(1)]
+    lows, highs, held, spent, left = breaks[:-1], breaks[1:], 0, 0.0, [np.zeros(1)]
     starts, series = [breaks[-1:]], [np.zeros((0, ORDER, len(last)))]
     while len(lows):
         require("this distribution", _REMEDY, memory=8 * ORDER * len(last) * (2 * held + 5 * len(lows)))
+        spent += cost * (ORDER + 2) * len(lows)
+        require("this distribution", _REMEDY, operations=spent + 2 * cost * (ORDER + 2) * len(lows))
         widths = highs - lows
         inset = np.minimum(np.maximum(60 * SNAP * np.abs(highs), 1e-9 * widths), widths / 100)
         times = np.column_stack((lows[:, None] + widths[:, None] * NODES, lows + inset, highs - inset))

@@ -175,7 +175,7 @@ class Ticks:
             more = max(done // 2, min(levels, most), 16)
             later = self.step(states, more)
             # Mass that stays gathers rounding with every tick.
-            if np.abs(later - states).sum(axis=(1, 2)).max() <= 1e-15 * (4 + more * later.sum() / 8):
+            if np.abs(later - states).sum(axis=(1, 2)).max() <= 1e-15 * (4 + more * later.sum() / 2):
                 return min(done + more, most)
             states, done = later, done + more
         return most

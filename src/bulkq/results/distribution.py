@@ -188,7 +188,9 @@ class Stack(Answer):
 
     def _signed(self, index: int, member: Distribution) -> Distribution:
         member.vet = member.vet or self.vet
-        member.sign(self.method or member.method, self._recipe and partial(Recipe, operator.getitem, self._recipe, index))
+        member.sign(
+            self.method or member.method, self._recipe and partial(Recipe, operator.getitem, self._recipe, index)
+        )
         return member
 
     def sign(self, method: str, recipe: Callable[[], Recipe] | None) -> None:

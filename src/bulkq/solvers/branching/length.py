@@ -5,6 +5,7 @@ on a lattice. A continuous law is put on finer and finer lattices, keeping its m
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from bulkq.results.stages import with_reserve
 from bulkq.solvers.branching.family import Family, pgf
 
 _REMEDY = "ask for a less extreme time or percentile, loosen tol, or try simulate()"
-_BULK = range(4)  # Octaves, from the mean service time.
+_BULK = range(-3, 4)  # Octaves, from the mean service time.
 _DAMPING = 27  # Aliasing is at most exp(-this).
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
@@ -48,9 +49,9 @@ class Length(Duration):
 
     @cached_property
     def error(self) -> float:  # type: ignore[override]
-        """From the tables of the bulk. The others are refined until they meet it."""
+        """From the first tables of the bulk. Every table is then refined until it meets this."""
         try:
-            first = max(self._table(octave).error for octave in _BULK)
+            first = max(next(self._refinements(octave)).error for octave in _BULK)
         except (LimitError, UnsupportedError):  # It has only moments.
             return self._tol
         return with_reserve(first, min(self._tol, 1e-8) if self._step else self._tol)
@@ -85,13 +86,15 @@ class Length(Duration):
             progress.report("timing a busy period", n / most)
         return total / damping
 
-    def _new_table(self, octave: int) -> Table:
-        end, allowed = self.scale * 2.0**octave, self._tol if octave in _BULK else self.error
+    def _refinements(self, octave: int) -> Iterator[Table]:
+        """Ever finer tables; on a lattice, the exact one."""
+        end = self.scale * 2.0**octave
         if self._step:
             chances = self._chances(self._step, int(end / self._step) + 2)
             # Undoing the damping magnifies the rounding of the transform by up to exp(_DAMPING / 3).
             error = math.exp(-_DAMPING) + EPS * math.exp(_DAMPING / 3) * math.log2(4 * len(chances))
-            return Table(self._step * np.arange(len(chances), dtype=float), np.cumsum(chances), 0 * chances, error)
+            yield Table(self._step * np.arange(len(chances), dtype=float), np.cumsum(chances), 0 * chances, error)
+            raise LimitError(f"rounding alone brings this duration an error of {error:.1e}: pass a larger tol")
         if self._family.law.atoms is not None:
             raise UnsupportedError(
                 "the service times share no coarse step, so only the moments of duration are known: round them, "
@@ -102,12 +105,13 @@ class Length(Duration):
             step = end / cells
             chances = self._chances(step, cells + 2)
             times, cdf = step * (np.arange(cells + 2, dtype=float) + 0.5), np.cumsum(chances)
-            moved = (
-                np.abs(np.interp(times, *previous) - cdf)[cells // 2 - 1 : cells + 1].max() if previous else math.inf
-            )
-            if moved <= allowed:
-                return Table(times, cdf, np.interp(times, times - step / 2, chances / step), float(moved))
+            if previous:
+                moved = np.abs(np.interp(times, *previous) - cdf)[cells // 2 - 1 : cells + 1].max()
+                yield Table(times, cdf, np.interp(times, times - step / 2, chances / step), float(moved))
             cells, previous = 2 * cells, (times, cdf)
+
+    def _new_table(self, octave: int) -> Table:
+        return next(table for table in self._refinements(octave) if table.error <= self.error)
 
     def _curves(self, points: Floats) -> Floats:
         values, start = np.zeros((2, len(points))), self._family.law.support[0]

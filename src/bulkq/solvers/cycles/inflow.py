@@ -67,6 +67,10 @@ class Inflow:
         # Many rows share one table of the state after each number of ticks, which is kept for the next call.
         table = self._powers.get(width, starts[None])
         if len(table) < count:
+            steps = (count - len(table)) * self.modes
+            require(
+                "following arrivals", REMEDY, operations=steps * self.free.cost(width), memory=2 * count * starts.nbytes
+            )
             later = accumulate(range(count - len(table)), lambda state, _: self.free.step(state), initial=table[-1])
             self._powers[width] = table = np.concatenate((table[:-1], list(later)))
         require("following arrivals", REMEDY, memory=2 * weights.itemsize * len(weights) * starts.size)

@@ -12,10 +12,11 @@ from bulkq.limits import require
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.curves import NODES, WEIGHTS, Curve, added, doubling, fit, merged
 from bulkq.numerics.response import Response
-from bulkq.numerics.rising import REMEDY, at_level
+from bulkq.numerics.rising import REMEDY, at_level, poisson_reach
 from bulkq.solvers.cycles.ahead import Ahead, groups_within
 from bulkq.solvers.cycles.cycle import Cycle
 from bulkq.solvers.cycles.growth import Growth
+from bulkq.solvers.cycles.residual import service_reach
 from bulkq.solvers.cycles.services import Services
 from bulkq.solvers.cycles.turn import Turn, joining
 
@@ -30,9 +31,11 @@ class Oldest:
         last, room = (math.inf, 0) if queue.buffer is None else divmod(queue.buffer, rule.max)
         # The last group of a buffer may be held short while the first service that it meets goes on.
         held = 0 < room < rule.min and (last > 0 or room == rule.min - 1)
-        if not 0 < room < rule.min and self.width == rule.min:  # At some age a group has all but surely reached min.
+        if self.width == rule.min:  # At some age a group has all but surely reached min.
             tilts, depth = -np.geomspace(0.01, 5, 30), 3 * (self.inflow.modes > 1) - math.log(tol / 16)
-            self.span = min(self.span, float(((depth - tilts * rule.min) / -self.inflow.exponent(tilts)).min()))
+            filled = float(((depth - tilts * rule.min) / -self.inflow.exponent(tilts)).min())
+            # The last group of a buffer may have no room to grow until the service in progress ends.
+            self.span = min(self.span, filled + (service_reach(services, tol / 16) if 0 < room < rule.min else 0.0))
         self.groups = int(min(groups_within(self.law, self.span, tol / 16), last + 1))
         self.cramped = held and last < self.groups
         self.levels, self.short = (self.groups + 1) * rule.max + 1, rule.max + 1
@@ -107,9 +110,10 @@ class Oldest:
         )
         spent, early, late = spent.mirrored(), joining(cycle, tight.ticks), joining(cycle, self.inflow.idle)
         ages = merged(spent.breaks, grown.breaks)
-        require(
-            "a timeout with this buffer", REMEDY, operations=3e5 * (len(ages) + len(come.breaks)) ** 2 * self.width / 30
-        )
+        # Each value grows a group, through its mixture of ticks, at every node of a quadrature.
+        panels, ticks = len(ages) + len(come.breaks), poisson_reach(self.inflow.speed * end, 1e-17)
+        each = 40 * panels * (ticks * (20 + modes**2 * self.width / 8) + 300 * modes**2 * self.width)
+        require("a timeout with this buffer", REMEDY, operations=10 * panels * each)
 
         def at(wait: float) -> Floats:
             edges = merged([0.0, wait, end], come.breaks, wait - ages, end - ages, ages, wait + ages)
@@ -128,5 +132,11 @@ class Oldest:
             return total + come(wait - times)[:, 0] @ free.after(wait - times, heads) if len(times) else total
 
         hints = merged(come.breaks[:20], end - left.breaks, *(left.breaks + time for time in come.breaks[:4]))
-        curve = fit(lambda waits: np.array([at(wait) for wait in waits.tolist()]), np.array([0.0, end]), 4 * tol, hints)
+        curve = fit(
+            lambda waits: np.array([at(wait) for wait in waits.tolist()]),
+            np.array([0.0, end]),
+            4 * tol,
+            hints,
+            cost=each,
+        )
         return curve.cut(end)

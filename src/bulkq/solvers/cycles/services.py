@@ -9,7 +9,7 @@ from bulkq.limits import require
 from bulkq.model.laws import Law
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats, tail_sums
-from bulkq.numerics.convolution import convolve
+from bulkq.numerics.convolution import convolution_cost, convolve
 from bulkq.numerics.rising import REMEDY, at_level, poisson_reach
 from bulkq.solvers.cycles.inflow import Inflow
 from bulkq.solvers.cycles.weights import points, tick_laws
@@ -179,7 +179,8 @@ class Services:
         if buffer is not None and total > buffer + 1 and self.inflow.whole:
             padded = np.pad(left, ((0, 0), (0, 0), (0, buffer + 1 - length)))
             return self.ticks.blend(padded, self.weights(order)[None, -1:])[:, 0]
-        require("the arrivals in one service", REMEDY, memory=16 * count * modes * total)
+        work = count * modes**2 * convolution_cost(length, self.levels)
+        require("the arrivals in one service", REMEDY, memory=16 * count * modes * total, operations=work)
         out = np.zeros((count, modes, total))
         for index, before in np.argwhere(left.any(axis=2)):
             for after in range(modes):

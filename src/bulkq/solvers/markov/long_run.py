@@ -64,6 +64,7 @@ class Stationary:
         if queue.batches and system.phases > 300:  # Merely listing the moves would take seconds.
             remedy = "lower batching max, or try simulate()"
             require("this chain", remedy, memory=2.0 * (system.phases * queue.rule.max) ** 2)
+        system.require_room()
         chain, first = system.chain().carrying, system.start({present: 1.0})
         start = first.window(0, first.end)[: chain.phases].T.ravel()
         # A timetable can lock, and a small buffer jam, in several ways. Very rare fresh starts give each its share.

@@ -47,6 +47,9 @@ class Slotted(System):
         self.tick, self.chance = queue.arrivals.slot, queue.arrivals.p
         self.crews = crews = Crews(queue, self.tick, tail)
         seats = crews.room(())
+        if queue.batches and tail <= NEGLIGIBLE:  # Bound for elimination. Merely listing the crews would take seconds.
+            phases = len(queue.served_sizes) * (len(crews.laws[queue.rule.max].pmf) - 1)
+            require("this chain", REMEDY, memory=8.0 * phases * (1 if queue.rule.join else phases))
         room = math.inf if queue.buffer is None else queue.buffer + seats
         self.streams = [Stream.of(np.full((1, 1), self.chance), queue.arrivals.sizes, tail, room)]
         self.edge = seats + crews.plenty(())
