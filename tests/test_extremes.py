@@ -23,10 +23,13 @@ def _quick(model):
     return model.size <= 10 and model.seats <= 5 and model.servers != 10_000 and (model.buffer or 0) < 100
 
 
-@pytest.mark.parametrize("model", [model for model in map(draw, range(60)) if _quick(model)], ids=str)
-def test_a_slice_of_the_sweep(model):
-    check_steady(trial := Trial(), model)
-    assert not trial.faults
+def test_a_slice_of_the_sweep_is_right_and_mostly_answered():
+    trials = {model: Trial() for model in map(draw, range(60)) if _quick(model) and model.queue().stable}
+    for model, trial in trials.items():
+        check_steady(trial, model)
+    assert not {model: trial.faults for model, trial in trials.items() if trial.faults}
+    refused = {model: trial.refusals[0] for model, trial in trials.items() if trial.refusals}
+    assert len(refused) <= len(trials) / 5, refused
 
 
 @pytest.mark.parametrize(
@@ -39,6 +42,9 @@ def test_a_slice_of_the_sweep(model):
         Model(load=FULL, law="two times", arrivals="bernoulli"),
         Model(load=0.9999, arrivals="markov", size=100, law="erlang"),
         Model(load=1000.0, law="gamma", seats=5, least=0, by_size=True, buffer=20),
+        Model(load=0.7, arrivals="markov", size=100, servers=2, rate=1e-9),
+        Model(load=0.9, arrivals="markov", size=1000),
+        Model(load=0.7, batch="two sizes", size=3, law="fixed", seats=500, least=1, buffer=500),
     ],
     ids=str,
 )
@@ -137,3 +143,38 @@ def test_the_rounding_in_a_large_scipy_batch_law_does_not_reach_the_answer():
 def test_slots_that_gather_a_large_batch_wait_for_half_of_it():
     queue = bq.Queue(bq.Bernoulli(0.9), bq.Deterministic(1), batching=bq.Batching(100, min=100), buffer=110)
     assert bq.steady(queue, method="markov").wait.mean() == pytest.approx(99 / 2 / 0.9)
+
+
+def test_short_groups_far_back_in_a_bursty_line():
+    arrivals = bq.MarkovArrivals([[-0.0075, 0.0075], [0.03, -0.33]], [[0, 0], [0, 0.3]], batch=3)
+    queue = bq.Queue(arrivals, bq.Exponential(mean=10), batching=bq.Batching(2, timeout=100, timer="free"))
+    with bq.allow(operations=3e10):
+        sojourn, times = bq.steady(queue).sojourn, np.linspace(0, 2.5e4, 5001)
+        assert sojourn.ppf(0.99) == pytest.approx(4889.8, abs=0.1)
+        assert np.trapezoid(sojourn.sf(times), times) == pytest.approx(sojourn.mean(), rel=1e-4)  # By Little's law.
+
+
+@pytest.mark.parametrize("seats", [10**8, math.inf])
+@pytest.mark.parametrize("rule", [{}, {"min": 0}, {"min": 3}, {"timeout": 3}, {"timeout": 3, "timer": "free"}], ids=str)
+def test_seats_that_are_never_taken_cost_nothing(seats, rule):
+    with bq.allow(memory=1e8):
+        vast, ample = (
+            bq.steady(bq.Queue(bq.Poisson(0.5), EXPONENTIAL, batching=bq.Batching(most, **rule)))
+            for most in (seats, 60)
+        )
+        for name in ("number", "served_batch", "sojourn"):
+            found, expected = getattr(vast, name), getattr(ample, name)
+            assert np.abs(found.cdf(np.arange(12)) - expected.cdf(np.arange(12))).max() <= found.error + expected.error
+        if "timeout" not in rule:
+            with pytest.raises(bq.LimitError, match="lower batching max"):
+                bq.transient(vast.queue, 1)
+
+
+def test_no_method_takes_a_timeout_in_discrete_time():
+    with pytest.raises(bq.UnsupportedError, match="timeout"):
+        bq.steady(bq.Queue(bq.Bernoulli(0.5), bq.Deterministic(2), batching=bq.Batching(500, timeout=1, timer="free")))
+
+
+def test_an_empty_service_holds_no_customer():
+    queue = bq.Queue(bq.Poisson(1), EXPONENTIAL, batching=bq.Batching(4, min=0))
+    assert bq.transient(queue, [0, 500]).utilization == pytest.approx([0, 0.518790], abs=1e-6)

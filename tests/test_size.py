@@ -272,8 +272,9 @@ def test_a_slotted_service_rate_stays_on_the_marks():
 
 def test_a_sizing_and_its_errors_can_be_pickled():
     found = bq.size(mm1(3), "servers", "wait.mean <= 5")
-    copy = pickle.loads(pickle.dumps(replace(found, result=None)))
+    copy = pickle.loads(pickle.dumps(found))
     assert (copy.value, copy.queue, copy.trials, copy.method) == (4, found.queue, found.trials, found.method)
+    assert copy.result.wait.mean() == found.result.wait.mean()
     assert isinstance(copy.neighbour.error, bq.UnstableError)
     stock = bq.size(mm1(3, servers=math.inf), "base_stock", "fill_rate >= 0.9")
-    assert pickle.loads(pickle.dumps(replace(stock, result=None))).fill_rate == stock.fill_rate
+    assert pickle.loads(pickle.dumps(stock)).fill_rate == stock.fill_rate

@@ -151,11 +151,13 @@ def test_a_week_of_rush_hours_is_within_reach():
     assert first == pytest.approx(108_004, abs=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(20, 45))
-def test_extreme_queues_get_sound_answers_or_clear_refusals(seed):
+def test_extreme_queues_get_sound_answers_or_clear_refusals():
+    trials = {seed: Trial() for seed in range(20, 45)}
     with bq.allow(operations=3e8, states=1e6, memory=2e8):
-        check_over_time(trial := Trial(), draw(seed))
-    assert not trial.faults
+        for seed, trial in trials.items():
+            check_over_time(trial, draw(seed))
+    assert not {seed: trial.faults for seed, trial in trials.items() if trial.faults}
+    assert sum(bool(trial.refusals) for trial in trials.values()) <= 0  # Under limits this low.
 
 
 @pytest.mark.parametrize(("least", "buffer"), [(0, None), (3, 7), (1, 60)])

@@ -12,6 +12,7 @@ from bulkq.planning.judging import Judge
 from bulkq.planning.points import Points, shown
 
 _SAMPLE = 8
+_PARTS = ("arrivals", "service", "servers", "batching", "buffer", "admission", "catastrophe_rate", "rule", "laws")
 
 
 def _described(value: Any) -> Any:
@@ -19,7 +20,7 @@ def _described(value: Any) -> Any:
         try:
             return to_plain(value)
         except ModelError:
-            return [_described(part) for part in vars(value).values()]
+            return [_described(getattr(value, name)) for name in _PARTS]
     return repr(getattr(value, "__dict__", None) if hasattr(value, "weights") else shown([value])[0])
 
 
