@@ -118,7 +118,12 @@ def check_over_time(trial, case):
     second = first and trial.attempt("another unit", lambda: _answer(case, case.unit))
     if second:
         moved = np.abs(first[0] - second[0]).max()
-        trial.expect(moved <= first[1] + second[1] + 1e-15, f"the unit of time moves the answer by {moved:.1e}")
+        # In another unit the times round otherwise, and so fall at slightly other points of a schedule's period.
+        queue = case.queue(1.0)
+        shift = (
+            2**-52 * case.horizon * queue.arrivals.batch_rate if queue.schedule and case.question == "transient" else 0
+        )
+        trial.expect(moved <= first[1] + second[1] + 1e-15 + shift, f"the unit of time moves the answer by {moved:.1e}")
 
 
 if __name__ == "__main__":

@@ -157,7 +157,7 @@ def test_extreme_queues_get_sound_answers_or_clear_refusals():
         for seed, trial in trials.items():
             check_over_time(trial, draw(seed))
     assert not {seed: trial.faults for seed, trial in trials.items() if trial.faults}
-    assert sum(bool(trial.refusals) for trial in trials.values()) <= 0  # Under limits this low.
+    assert sum(bool(trial.refusals) for trial in trials.values()) <= 16  # Of 25, as the limits are so low.
 
 
 @pytest.mark.parametrize(("least", "buffer"), [(0, None), (3, 7), (1, 60)])

@@ -56,7 +56,7 @@ class Elimination:
         below, above, count = cls.shape(chain, levels)
         require("this chain", REMEDY, states=count, memory=8 * count * (below + above + 2))
         band, leaks = (np.zeros((count, below + above + 1)), np.full(count, leak + chain.reset))
-        stride = max(int(_SLICE / 100 / (count // chain.phases)), 1)  # Each entry may touch a fresh page.
+        stride = max(int(_SLICE / 1000 / (count // chain.phases)), 1)  # Each entry may touch a fresh page.
         for first in range(0, len(chain.rates), stride):
             part = slice(first, first + stride)
             fill(chain.moves[part], chain.rates[part], chain.phases, below, band, leaks)

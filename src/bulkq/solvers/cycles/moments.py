@@ -19,6 +19,7 @@ from bulkq.solvers.cycles.tags import Tags, Who
 from bulkq.solvers.heavy_tails import PRECISION, Need
 
 _MOST_LEVELS = 2500
+_SHORT_SUM = 1e6  # Pairs of a level and a batch size, past which an identity is the quicker.
 _SURE = 1e-9  # A relative error that no other route need improve on.
 
 
@@ -65,11 +66,11 @@ def moment(
     cycle, wanted = solver.cycle, needs(solver.cycle, field, order)
     if heavy_tails.diverges(wanted):
         return math.inf
-    if whole(solver, field, order):
+    if whole(solver, field, order) and len(cycle.starts.values) * len(cycle.services.inflow.sizes) <= _SHORT_SUM:
         return summed(cycle)
     missing = math.inf if cycle.partial else lost(solver, cycle, wanted)
     value, doubt = _by_identity(cycle, identity)
-    if doubt <= min(missing, PRECISION / 4):
+    if doubt <= np.clip(missing, _SURE, PRECISION / 4):
         return value
     if missing <= PRECISION / 4:
         return summed(cycle)
