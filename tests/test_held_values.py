@@ -139,7 +139,7 @@ def test_a_series_is_a_table():
 @pytest.mark.parametrize("endless", [math.inf, np.float32("inf"), Decimal("inf"), np.array(math.inf)])
 def test_infinity_is_no_limit(endless, tmp_path):
     assert simple(buffer=endless, servers=endless) == simple(servers=math.inf)
-    assert bq.Batching(32, timeout=endless) == bq.Batching(32, 32)
+    assert bq.Batching(32, timeout=endless) == bq.Batching(32)
     queue = simple(batching=bq.Batching(endless), servers=2000, buffer=0)
     assert (queue.rule.max, queue.rule.min, queue.admitted(0, np.array([7]))) == (2**53, 1, [7])
     bq.save(queue, path := tmp_path / "model.toml")
@@ -147,7 +147,7 @@ def test_infinity_is_no_limit(endless, tmp_path):
     path.write_text(path.read_text().replace(str(2**53), "inf\ntimeout = inf"))
     assert bq.load(path) == queue
     with pytest.raises(bq.ModelError, match="for ever"):
-        bq.Batching(endless, timeout=endless)
+        bq.Batching(endless, min=2**53)
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ class Batching:
     `min` defaults to `max` with a timeout, else to 1; with `min=0` services run back to back, even empty.
     The `timer` counts from the arrival of the "oldest" waiting customer, or from when a server is "free"
     and someone waits. With `join`, customers board a service in progress while it has room.
-    An infinite `max` takes everyone who waits, and an infinite `timeout` never runs out.
+    An infinite `max` takes everyone who waits, and an infinite `timeout` is none.
     """
 
     max: int
@@ -41,7 +41,7 @@ class Batching:
         most = EVERYONE if held.endless(self.max) else checks.whole(self.max, "batching max", 1)
         never = self.timeout is None or held.endless(self.timeout)
         timeout = None if never else checks.duration(self.timeout, "batching timeout")
-        default = 1 if self.timeout is None else most
+        default = 1 if never else most
         least = checks.whole(default if self.min is None else self.min, "batching min")
         if least > most:
             raise ModelError(f"batching min ({least}) exceeds max ({most}): lower min or raise max")

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from bulkq.lazy import cached_property
 from bulkq.model.laws import Law, ScipyLaw
-from bulkq.numerics.arrays import Floats
+from bulkq.numerics.arrays import EPS, Floats
 from bulkq.results.durations import Duration
 
 
@@ -19,12 +20,17 @@ class Instant(Duration):
 class LawDuration(Duration):
     """A law of the model, as a result."""
 
-    error = 1e-15
-
     def __init__(self, law: Law) -> None:
         self.law, self.scale, self.longest = law, law.mean, law.support[1]
         # A SciPy law may have too many atoms to list.
         self._lattice = isinstance(law, ScipyLaw) and law.foreign.discrete and self.longest == np.inf
+
+    @cached_property
+    def error(self) -> float:  # type: ignore[override]
+        """Rounding; and for a SciPy law, how far its own cdf and sf are from adding up to 1."""
+        law, times = self.law, self.scale * np.geomspace(1e-3, 1e3, 61)
+        gap = np.nanmax(np.abs(law.sf(times) + law.foreign.call("cdf", times) - 1)) if isinstance(law, ScipyLaw) else 0
+        return float(32 * EPS + 2 * gap)
 
     def _sf(self, points: Floats) -> Floats:
         return self.law.sf(points)
