@@ -154,7 +154,7 @@ def compound(clumps: Floats) -> tuple[int, Floats, float]:
     if values is None:
         values, error = _panjer(clumps, high)[0][low:], EPS * math.sqrt(high)
     values = values / values.sum()
-    error += 4 * EPS * (2 + sensitivity(clumps, float(values.max())))
+    error += 8 * EPS * (2 + sensitivity(clumps, float(values.max())))
     if unit > 1:
         values, spaced = np.zeros(unit * (len(values) - 1) + 1), values
         values[::unit] = spaced

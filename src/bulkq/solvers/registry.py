@@ -23,6 +23,7 @@ from bulkq.results.recipe import Recipe
 from bulkq.results.record import COUNTS, Result
 from bulkq.solvers import heavy_tails
 from bulkq.solvers import methods as _package
+from bulkq.solvers.saturation import load_error, nearly_full
 
 Makers = dict[str, Callable[[], Any]]
 COUNT_TOLERANCE = 1e-10
@@ -159,6 +160,13 @@ class _Attempts:
     def solution(self, method: Method) -> Solution:
         if method not in self._outcomes:
             try:
+                if (
+                    method.question == "steady"
+                    and method.rank
+                    and "number" in method.fields
+                    and nearly_full(self.queue)
+                ):
+                    self._check(method, load_error(self.queue))  # No amount of work would mend this.
                 solution = method.solve(self.queue, self.ask)
                 self._check(method, solution.error)
                 self._outcomes[method] = solution

@@ -162,3 +162,8 @@ class Inflow:
         """The same for one unit of time."""
         growth = self.growth(tilts)
         return self.speed * (growth if self.slot else np.expm1(np.minimum(growth, 200.0)))
+
+    def time_to_bring(self, count: int, tol: float) -> float:
+        """A time within which so many customers come, but for a chance of `tol`. The bound is Chernoff's."""
+        tilts, depth = -np.geomspace(0.01, 5, 30), 3 * (self.modes > 1) - math.log(tol)
+        return float(((depth - tilts * count) / np.maximum(-self.exponent(tilts), 1e-300)).min())

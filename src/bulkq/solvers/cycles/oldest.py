@@ -32,8 +32,7 @@ class Oldest:
         # The last group of a buffer may be held short while the first service that it meets goes on.
         held = 0 < room < rule.min and (last > 0 or room == rule.min - 1)
         if self.width == rule.min:  # At some age a group has all but surely reached min.
-            tilts, depth = -np.geomspace(0.01, 5, 30), 3 * (self.inflow.modes > 1) - math.log(tol / 16)
-            filled = float(((depth - tilts * rule.min) / -self.inflow.exponent(tilts)).min())
+            filled = self.inflow.time_to_bring(rule.min, tol / 16)
             # The last group of a buffer may have no room to grow until the service in progress ends.
             self.span = min(self.span, filled + (service_reach(services, tol / 16) if 0 < room < rule.min else 0.0))
         self.groups = int(min(groups_within(self.law, self.span, tol / 16), last + 1))

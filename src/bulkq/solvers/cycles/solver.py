@@ -29,7 +29,7 @@ class Solver:
         # With several phases a head needs ever longer lumps, so the tail is followed whole if it can be.
         if long and len(queue.arrivals.hidden) > 1:
             cut = extent(queue, queue.laws, tol * 1e-6, tilted=False)
-            long = cut.levels > 3e4 or cut.levels * cut.ticks * np.count_nonzero(sizes.pmf(cut.largest + 1)) > 3e8
+            long = cut.levels > 3e4 or cut.levels * cut.ticks * int(np.count_nonzero(sizes.pmf(cut.largest + 1))) > 3e8
             self.reach = self.reach if long else cut
         if ends is not None:
             services = Services(queue, self.reach)

@@ -66,16 +66,21 @@ class Turn:
         tags = Tags(ticks, starts.shape[1:], seats, self.who, self.groups, len(self.stages), self.width)
         return Residual(services, starts, ticks, tags, self.tol).over(self.span)
 
-    def _ahead(self, part: slice, count: int, stages: list[Growth] | None) -> Curve:
-        ahead = Ahead(self.cycle.services.laws[-1], self.span, self.tol, self.inflow.slot, stages)
+    def _ahead(self, part: slice, count: int, span: float, stages: list[Growth] | None) -> Curve:
+        ahead = Ahead(self.cycle.services.laws[-1], span, self.tol, self.inflow.slot, stages)
         return ahead.sum(self.left.mapped(lambda rows: rows[:, part]), self._prompt[part].reshape(count, -1))
 
     def everyone(self) -> Curve:
-        return self._ahead(slice(self._split), self.groups, None)
+        return self._ahead(slice(self._split), self.groups, self.span, None)
 
     def short(self) -> Curve:
         """Those whose group is below the width at their turn, as `[phase, size]`."""
-        return self._ahead(slice(self._split, None), len(self.stages), self.stages)
+        span, slot = self.span, self.inflow.slot
+        if all(stage.free for stage in self.stages):  # No group is still short at a later turn.
+            span = min(span, self.inflow.time_to_bring(self.width, self.tol / 16))
+        return self._ahead(
+            slice(self._split, None), len(self.stages), math.ceil(span / slot) * slot if slot else span, self.stages
+        )
 
 
 def joining(cycle: Cycle, ticks: Ticks, who: Who = "every") -> Callable[[Floats], Floats]:
