@@ -13,7 +13,9 @@ from sweep_extremes import Model, check_steady, draw
 from trials import Trial
 
 import bulkq as bq
+from bulkq import limits
 from bulkq.numerics.convolution import convolve, summed
+from bulkq.results.stages import Pieces
 
 EXPONENTIAL, FIXED = bq.Exponential(mean=1.0), bq.Deterministic(1.0)
 FULL = 1 - 1e-6
@@ -178,3 +180,21 @@ def test_no_method_takes_a_timeout_in_discrete_time():
 def test_an_empty_service_holds_no_customer():
     queue = bq.Queue(bq.Poisson(1), EXPONENTIAL, batching=bq.Batching(4, min=0))
     assert bq.transient(queue, [0, 500]).utilization == pytest.approx([0, 0.518790], abs=1e-6)
+
+
+def test_rounds_of_work_count_together_and_their_refusal_stands_while_the_limits_do():
+    rounds = []
+
+    def work(index):
+        for _ in range(5):
+            limits.spend("this", "do less", operations=4e5)
+            rounds.append(index)
+        return index
+
+    pieces = Pieces(work)
+    for _ in range(2):
+        with bq.allow(operations=1e6), pytest.raises(bq.LimitError, match="do less"):
+            pieces[7]
+    assert len(rounds) == 2
+    with bq.allow(operations=3e6):
+        assert (pieces[7], pieces[8]) == (7, 8)

@@ -13,6 +13,7 @@ _VARIABLES = {name: f"BULKQ_MAX_{name.upper()}" for name in DEFAULTS}
 # Reading the environment takes longer than work this small.
 _trifle = 0 if any(variable in os.environ for variable in _VARIABLES.values()) else 1e5
 _raised: ContextVar[dict[str, float] | None] = ContextVar("limits", default=None)
+_spent: ContextVar[list[float] | None] = ContextVar("spent", default=None)
 
 
 def _checked(name: str, value: float | str) -> float:
@@ -61,3 +62,20 @@ def require(work: str, remedy: str, **needs: float) -> None:
                 f"{work} needs about {need:.2g} {_UNITS[name]}, over the limit of {ceiling:.2g}: {remedy}, "
                 f"or raise the limit with bulkq.allow({name}=...) or BULKQ_MAX_{name.upper()}"
             )
+
+
+@contextmanager
+def account() -> Iterator[None]:
+    """Hold all that the block will `spend` to one limit on operations. An account within it is kept apart."""
+    token = _spent.set([0.0])
+    try:
+        yield
+    finally:
+        _spent.reset(token)
+
+
+def spend(work: str, remedy: str, operations: float, **needs: float) -> None:
+    """As `require`, for one of many pieces of work: it counts together with those before it in the open account."""
+    spent = _spent.get() or [0.0]
+    spent[0] += operations
+    require(work, remedy, operations=spent[0], **needs)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bulkq import progress
-from bulkq.limits import require
+from bulkq.limits import require, spend
 from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats
 from bulkq.numerics.chain import OUT, Chain
 from bulkq.numerics.long_run import REMEDY, LongRun
@@ -36,6 +36,7 @@ class Elimination:
         self._lowest(len(band) - repeat)
 
     def _lowest(self, count: int) -> None:
+        spend("eliminating this chain", REMEDY, operations=self._row_cost * count)
         # Rows near a boundary may fill in more than the estimate allows, so slices go by the worst case.
         worst = (self.above + 4) * (self.below + 8)
         band, leaks, stride = self.band, self.leaks, max(int(min(_SLICE / self._row_cost, 10 * _SLICE / worst)), 1)

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from bulkq.limits import require
+from bulkq.limits import require, spend
 from bulkq.numerics.arrays import EPS, NEGLIGIBLE, Floats
 
 _DIRECT = 2e7  # Products in a convolution that is not worth an FFT.
 _REPAIR = 2e9  # Products that may be spent on the values that an FFT leaves in doubt.
 _SLICE = 3e7
+_FFT = 100  # Operations for each point of a convolution by transforms.
 _REMEDY = "use smaller batches or a service law with a shorter tail, or try simulate()"
 
 
@@ -19,6 +20,7 @@ def summed(first: Floats, second: Floats, start: int = 0, stop: int | None = Non
     stop = len(first) + len(second) - 1 if stop is None else stop
     if len(first) * len(second) <= _SLICE and stop < len(first) + len(second):
         return np.convolve(first, second)[start:stop]
+    spend("this convolution", _REMEDY, operations=len(first) * float(stop - start) / 2)
     out, stride = np.zeros(stop - start), int(_SLICE / len(first)) + 1
     padded = np.concatenate((np.zeros(len(first)), second, np.zeros(max(stop - len(second), 0))))
     for low in range(start, stop, stride):
@@ -35,11 +37,17 @@ def fast_length(count: int) -> int:
     return min(base << max(-(-count // base) - 1, 0).bit_length() for base in (1, 3, 5, 9, 15))
 
 
+def spend_on_fft(points: float) -> None:
+    """Count a convolution by transforms of so many points in all."""
+    spend("this convolution", _REMEDY, operations=_FFT * points)
+
+
 def by_fft(first: Floats, second: Floats, count: int | None = None) -> Floats:
     """The first `count` terms of the convolution along the last axis, to an absolute accuracy."""
     first, second = first[..., :count], second[..., :count]
     total = first.shape[-1] + second.shape[-1] - 1
     length = fast_length(total)
+    spend_on_fft(first.size / first.shape[-1] * length)
     return np.fft.irfft(np.fft.rfft(first, length) * np.fft.rfft(second, length), length)[
         ..., : min(count or total, total)
     ]

@@ -10,7 +10,7 @@ from bulkq import progress
 from bulkq.errors import LimitError
 from bulkq.limits import require
 from bulkq.numerics.arrays import Floats
-from bulkq.numerics.convolution import by_fft, fast_length
+from bulkq.numerics.convolution import by_fft, fast_length, spend_on_fft
 from bulkq.numerics.curves import Curve, doubling, fit, merged
 from bulkq.numerics.ledger import charge
 
@@ -42,6 +42,7 @@ def hats(survival: Curve, step: float, cells: int) -> Floats:
 def _matrix_product(rows: Floats, matrices: Floats, count: int) -> Floats:
     """`rows[..., i, cell]` convolved with `matrices[i, j, cell]`, and summed over i."""
     total = rows.shape[-1] + matrices.shape[-1] - 1
+    spend_on_fft((rows[..., 0].size + matrices[..., 0].size) * total * (1 + len(matrices) / 30))
     left, right = (np.fft.rfft(part, fast_length(total)) for part in (rows, matrices))
     spectrum = (left.transpose(2, 0, 1) @ right.transpose(2, 0, 1)).transpose(1, 2, 0)
     return np.fft.irfft(spectrum, fast_length(total))[..., : min(count, total)]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bulkq import progress
-from bulkq.limits import require
+from bulkq.limits import require, spend
 from bulkq.numerics.arrays import Floats, Ints
 from bulkq.numerics.curves import FEW, NODES, ORDER, SNAP, WEIGHTS, Curve, analyse
 from bulkq.numerics.jit import kernel
@@ -111,6 +111,8 @@ class Response:
         breaks, speed = self.feed.breaks, self.ticks.speed
         even = np.linspace(now, times[-1], int((times[-1] - now) * speed / _STRIDE) + 2)
         knots = np.unique(np.concatenate((even, times, breaks[(breaks > now) & (breaks < times[-1])])))
+        terms = 10 * len(knots) + 3 * (times[-1] - now) * speed
+        spend("this distribution", REMEDY, operations=terms * (self._cost + 4 * self.state.size))
         records = np.full(len(knots), -1)
         records[np.searchsorted(knots, times)] = np.arange(len(times))
         state, out = self.state.copy(), np.empty((len(times), *self.state.shape))
@@ -172,7 +174,7 @@ class Response:
 
     def marks(self, count: int, view: Callable[[Floats], Floats]) -> Floats:
         """In discrete time, the view after the tick and the kick at each of the first `count` breaks, or marks past."""
-        require("this distribution", REMEDY, operations=(self._cost + 3e4) * count)
+        spend("this distribution", REMEDY, operations=(self._cost + 5e4) * count)
         rows, held = [], []
         for mark in range(count):
             self.state = self.ticks.step(self.state[None])[0] if mark else self.state

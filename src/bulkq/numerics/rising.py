@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bulkq import progress
-from bulkq.limits import require
+from bulkq.limits import require, spend
 from bulkq.numerics.arrays import Floats, Ints
 from bulkq.numerics.chain import HIGH, LOW, SHIFT, SOURCE, TARGET
 from bulkq.numerics.jit import kernel
@@ -115,7 +115,9 @@ class Ticks:
             inside = means < count - 0.5
             np.add.at(out, (rows[inside], np.rint(means[inside]).astype(np.int64)), masses[inside])
             return out
-        stride = int(_SLICE / 10 / min(count, 50 * math.sqrt(count))) + 1
+        each = 10 * min(count, 50 * math.sqrt(count))
+        spend("counting arrivals", REMEDY, operations=each * len(means) / 2)
+        stride = int(_SLICE / each) + 1
         for first in range(0, len(means), stride):
             part = slice(first, first + stride)
             _poisson(means[part], np.ascontiguousarray(masses[part]), np.ascontiguousarray(rows[part]), cut, out)
@@ -143,7 +145,7 @@ class Ticks:
         rows, count = weights.shape[1:]
         width = min(width or math.inf, states.shape[2])
         cost = self.cost(width) + rows * (states.shape[1] * width / 2 + 2)
-        require("following arrivals", REMEDY, operations=cost * count * len(states), memory=2 * rows * states.nbytes)
+        spend("following arrivals", REMEDY, operations=cost * count * len(states), memory=2 * rows * states.nbytes)
         out = np.zeros((len(states), rows, *states.shape[1:]), states.dtype)
         ticks, many = int(_SLICE / cost) + 1, int(_SLICE / (cost * count)) + 1
         for first in range(0, len(states), many):

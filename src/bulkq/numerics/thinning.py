@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bulkq.limits import require
+from bulkq.limits import spend
 from bulkq.numerics.arrays import Floats, Ints
 from bulkq.numerics.jit import kernel
 
@@ -83,7 +83,7 @@ def binomials(
     cost = len(stay) * len(sizes) * float(sizes.max(initial=0) + 1)
     if cost > _CALL:
         cost = _terms(stay, leave, sizes, cut, len(columns))
-        require("thinning the batches", _REMEDY, operations=10 * cost)
+        spend("thinning the batches", _REMEDY, operations=10 * cost)
     factors = np.ones(len(stay)) if weights is None else weights
     step = max(int(len(stay) * _CALL / (cost + 1)), 1)
     for first in range(0, len(stay), step):
@@ -104,7 +104,7 @@ def thinned(stay: Floats, leave: Floats, weights: Floats, pmf: Floats, cut: floa
     if descent > 1e4 and 5 * _terms(stay, leave, sizes.astype(float), cut, size) < descent:
         out = binomials(stay, leave, weights, sizes.astype(float), pmf[sizes], columns, cut)
     else:
-        require("thinning the batches", _REMEDY, operations=4 * descent)
+        spend("thinning the batches", _REMEDY, operations=4 * descent)
         row = binomials(stay, leave, weights, np.array([float(size)]), np.ones(1), columns, cut)
         row[0], step, spare = 0.0, int(4 * _CALL / size) + 1, np.empty(len(row))
         scale = row.max() or 1.0

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
+from bulkq import limits
 from bulkq.errors import LimitError
 from bulkq.lazy import cached_property
 
@@ -27,13 +28,34 @@ def with_reserve(first: float, tol: float) -> float:
     return min(2 * first + _RESERVE * tol, tol)
 
 
-class Stages(Generic[T]):
+class Pieces(Generic[T]):
+    """Numbered pieces of work, each done once and within a limit of its own. A refusal stands while the limits do."""
+
+    def __init__(self, work: Callable[[int], T]) -> None:
+        self._work, self._lock = work, threading.RLock()
+        self._done: dict[int, T] = {}
+        self._refused: dict[tuple[float, ...], str] = {}
+
+    def __getitem__(self, index: int) -> T:
+        with self._lock:
+            if index not in self._done:
+                if (key := (index, *map(limits.limit, limits.DEFAULTS))) in self._refused:
+                    raise LimitError(self._refused[key])
+                try:
+                    with limits.account():
+                        self._done[index] = self._work(index)
+                except LimitError as error:
+                    self._refused[key] = str(error)
+                    raise
+            return self._done[index]
+
+
+class Stages(Pieces[Stage[T]]):
     """`work(index, allowed)` does one stage, whose error may be at most `allowed`."""
 
     def __init__(self, work: Callable[[int, float], Stage[T]], tol: float) -> None:
-        self._work, self._tol = work, tol
-        self._done: dict[int, Stage[T]] = {}
-        self._lock = threading.RLock()
+        super().__init__(self._checked)
+        self._stage, self._tol = work, tol
 
     @cached_property
     def error(self) -> float:
@@ -43,15 +65,12 @@ class Stages(Generic[T]):
             return self._tol
         return first.error if first.final else with_reserve(first.error, self._tol)
 
-    def __getitem__(self, index: int) -> Stage[T]:
-        with self._lock:
-            if index not in self._done:
-                allowed = self.error if index else self._tol
-                stage = self._work(index, allowed)
-                if not stage.error <= allowed:
-                    raise LimitError(
-                        f"this distribution reaches an error of {stage.error:.1e} here, above the {allowed:.1e} that "
-                        "its tolerance allows: pass a larger tol"
-                    )
-                self._done[index] = stage
-            return self._done[index]
+    def _checked(self, index: int) -> Stage[T]:
+        allowed = self.error if index else self._tol
+        stage = self._stage(index, allowed)
+        if not stage.error <= allowed:
+            raise LimitError(
+                f"this distribution reaches an error of {stage.error:.1e} here, above the {allowed:.1e} that its "
+                "tolerance allows: pass a larger tol"
+            )
+        return stage

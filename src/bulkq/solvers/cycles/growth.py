@@ -8,7 +8,7 @@ import numpy as np
 
 from bulkq.limits import require
 from bulkq.numerics.arrays import Floats
-from bulkq.numerics.convolution import fast_length
+from bulkq.numerics.convolution import fast_length, spend_on_fft
 from bulkq.numerics.rising import REMEDY, Ticks
 from bulkq.solvers.cycles.inflow import Inflow
 
@@ -57,6 +57,7 @@ class Growth:
             return moved.reshape(rows.shape)
         forward, back = (np.fft.fft, np.fft.ifft) if np.iscomplexobj(rows) else (np.fft.rfft, np.fft.irfft)
         length = fast_length(2 * width)
+        spend_on_fft((states.size + gains.size) * 2)
         left, right = forward(states, length), forward(gains, length)
         if modes == 1:
             product = left * right.transpose(1, 0, 2, 3)
@@ -89,6 +90,7 @@ class Growth:
         """Rows of `masses` on a lattice, after a further time with this law on the lattice."""
         count, law = len(masses), law[: len(masses)]
         length = fast_length(count + len(law))
+        spend_on_fft(length * masses.shape[1] * 2)
         weights = self.weights(np.arange(len(law)) * step) * law[:, None]
         spectrum = self.mixed(np.fft.rfft(masses, length, axis=0), np.fft.rfft(weights, length, axis=0))
         return np.fft.irfft(spectrum, length, axis=0)[:count]

@@ -7,7 +7,7 @@ from itertools import accumulate
 import numpy as np
 
 from bulkq import progress
-from bulkq.limits import require
+from bulkq.limits import require, spend
 from bulkq.model.arrivals import Bernoulli
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats, Ints, tail_sums
@@ -75,6 +75,7 @@ class Inflow:
             self._powers[width] = table = np.concatenate((table[:-1], list(later)))
         require("following arrivals", REMEDY, memory=2 * weights.itemsize * len(weights) * starts.size)
         table = table[:count, before].reshape(count, -1)
+        spend("following arrivals", REMEDY, operations=weights.itemsize / 40 * len(weights) * table.size)
         stride = int(1e9 / table.size) + 1
         rows = np.concatenate([weights[first : first + stride] @ table for first in range(0, len(weights), stride)])
         return rows.reshape(len(weights), -1, self.modes, width).transpose(1, 0, 2, 3)
@@ -156,7 +157,8 @@ class Inflow:
         """The logarithm of what one tick multiplies the mean of exp(tilt * count) by, in the long run."""
         factors = np.exp(np.multiply.outer(tilts, self.sizes))
         matrices = self.quiet + np.tensordot(factors, self.bring, 1)
-        return np.log(matrices[:, 0, 0] if self.modes == 1 else np.abs(np.linalg.eigvals(matrices)).max(axis=1))
+        with np.errstate(divide="ignore"):
+            return np.log(matrices[:, 0, 0] if self.modes == 1 else np.abs(np.linalg.eigvals(matrices)).max(axis=1))
 
     def exponent(self, tilts: Floats) -> Floats:
         """The same for one unit of time."""

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from bulkq.errors import LimitError
+from bulkq.limits import account
 from bulkq.numerics import series
 from bulkq.numerics.arrays import EPS, Floats
 from bulkq.results.counts import Counts
@@ -59,6 +60,7 @@ def _by_identity(cycle: Cycle, identity: Callable[[Identities], float]) -> tuple
     return math.nan, math.inf
 
 
+@account()
 def moment(
     solver: Solver, field: str, order: int, summed: Callable[[Cycle], float], identity: Callable[[Identities], float]
 ) -> float:

@@ -1,15 +1,15 @@
 """Chooses how much of the embedded chain to solve."""
 
 import math
-import threading
 from dataclasses import replace
 
 import numpy as np
 
-from bulkq.limits import require
+from bulkq.limits import account, require
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import EPS
 from bulkq.numerics.long_run import LongRun
+from bulkq.results.stages import Pieces
 from bulkq.solvers.cycles.cycle import Cycle
 from bulkq.solvers.cycles.embedded import Embedded, foresee
 from bulkq.solvers.cycles.idle import Idle, Spell
@@ -19,10 +19,10 @@ from bulkq.solvers.cycles.services import Extent, Services, extent
 class Solver:
     """Gives a queue's cycle: whole, or with a long tail as far out as it is asked for."""
 
+    @account()
     def __init__(self, queue: Queue, tol: float, ends: LongRun | None = None) -> None:
         self.queue, self.tol, self.reach = queue, tol, extent(queue, queue.laws)
         self._spell: Spell | None = None
-        self._lock = threading.Lock()
         sizes = queue.arrivals.sizes
         self._usual = queue.rule.max + math.ceil(min(sizes.reach(1e-3), 1e6))
         long = queue.buffer is None and self.reach.levels > 2e4 + 100 * self._usual
@@ -38,10 +38,11 @@ class Solver:
         elif long:
             self.cycle, self._spell, moved = self._head(4 * self._usual + 64, tol / 8)
             self._moved = max(moved, tol / 100)  # Longer heads must be about as good, to share one error figure.
+            first = self.cycle.complete or 1
+            self._heads = Pieces(lambda doublings: self._head(first << doublings, self._moved)[0])
         else:
             chain, extra = self._chain(self.reach)
             self.cycle = chain.whole(extra)
-        self._heads = {0: self.cycle}
 
     def _chain(self, reach: Extent, lump: int | None = None, guess: Spell | None = None) -> tuple[Embedded, float]:
         foresee(self.queue, reach.levels if lump is None else min(reach.levels, lump + 1))
@@ -73,11 +74,7 @@ class Solver:
 
     def covering(self, levels: int) -> Cycle:
         """The cycle, known at least this far out. Heads double in length, so that each is the same whoever asks."""
-        if not self.cycle.partial:
-            return self.cycle
         first = self.cycle.complete or 1
-        doublings = (max(levels - 1, 0) // first).bit_length()
-        with self._lock:
-            if doublings not in self._heads:
-                self._heads[doublings] = self._head(first << doublings, self._moved)[0]
-            return self._heads[doublings]
+        return (
+            self._heads[((levels - 1) // first).bit_length()] if self.cycle.partial and levels > first else self.cycle
+        )

@@ -79,7 +79,10 @@ class Turn:
         if all(stage.free for stage in self.stages):  # No group is still short at a later turn.
             span = min(span, self.inflow.time_to_bring(self.width, self.tol / 16))
         return self._ahead(
-            slice(self._split, None), len(self.stages), math.ceil(span / slot) * slot if slot else span, self.stages
+            slice(self._split, None),
+            len(self.stages),
+            max(math.ceil(span / slot), 1) * slot if slot else span,
+            self.stages,
         )
 
 
