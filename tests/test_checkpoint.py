@@ -56,7 +56,7 @@ def laws(step):
         stats.Mixture([unit, stats.Uniform(a=1, b=3 + tiny)]),
         stats.truncate(stats.Uniform(a=0, b=4), lb=1, ub=2 + tiny),
         unit + (1 + tiny),
-        stats.Binomial(n=5, p=0.5 + tiny),
+        stats.Binomial(n=5, p=0.5 + tiny) if hasattr(stats, "Binomial") else stats.binom(5, 0.5 + tiny),
         stats.gamma(2 + tiny),
         stats.poisson_binom([0.5, 0.25 + tiny]),
         power(2 + step),

@@ -28,7 +28,7 @@ def best_balanced(queue: Queue, law: LongRun, excess: float, error: float, reach
     if abs(excess) <= law.error and not nearly_full(queue):
         return law
     seen = replace(law, error=max(law.error, abs(excess)))
-    if queue.load < 0.5 or abs(excess) >= 1e-3:
+    if queue.load < 0.5 or abs(excess) >= 1e-3:  # Only a small excess at a high load is sure to be a tilt.
         return seen
     return min(law.balanced(excess, error, reach), seen, key=lambda option: option.error)
 

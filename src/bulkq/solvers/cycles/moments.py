@@ -28,6 +28,7 @@ def needs(cycle: Cycle, field: str, order: int) -> list[Need]:
     """What a moment rests on. A law counts only if its size of batch is ever served."""
     queue = cycle.queue
     used = [law for size, law in zip(queue.served_sizes, queue.laws, strict=False) if cycle.served[size]]
+    used += [queue.law()] * (queue.buffer is None)  # Full batches do occur then, though their share may round to 0.
     return heavy_tails.needs("steady", queue, field, order, used if len(queue.laws) > 1 else None)
 
 

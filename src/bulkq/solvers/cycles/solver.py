@@ -55,18 +55,15 @@ class Solver:
         Gives the cycle, its idle spells, and how far the last doubling moved it.
         """
         unit = self.queue.rule.max * (self.queue.arrivals.sizes.fixed or 1)
-        lump, previous, spell = unit * math.ceil(1.25 * (levels + self._usual) / unit), None, self._spell
+        lump, previous, spell = unit * math.ceil(1.25 * (levels + self._usual) / unit), np.array(math.inf), self._spell
         exact = self.queue.rule.max == len(self.queue.arrivals.hidden) == 1
         while True:
-            last = lump if exact or previous is not None else 2 * lump
-            require(
-                "the long tail of this queue", "try simulate()", operations=(40 + self.queue.rule.max) * last**2 / 8
-            )
+            last = lump if exact or previous.ndim else 2 * lump  # The first lump has nothing to be compared with.
+            cost = (40 + self.queue.rule.max) * last**2 / 8
+            require("the long tail of this queue", "try simulate()", operations=cost)
             chain, extra = self._chain(self.reach, lump, spell)
             cycle, spell = chain.head(levels + self.queue.rule.max), chain.spell
-            moved = (
-                0.0 if exact else math.inf if previous is None else float(np.abs(cycle.starts.values - previous).sum())
-            )
+            moved = 0.0 if exact else float(np.abs(cycle.starts.values - previous).sum())
             if moved <= allowed:
                 error = chain.rounding() + extra + 16 * EPS * math.sqrt(lump) + moved
                 return replace(cycle, starts=replace(cycle.starts, error=error)), spell, moved
@@ -75,6 +72,6 @@ class Solver:
     def covering(self, levels: int) -> Cycle:
         """The cycle, known at least this far out. Heads double in length, so that each is the same whoever asks."""
         first = self.cycle.complete or 1
-        return (
-            self._heads[((levels - 1) // first).bit_length()] if self.cycle.partial and levels > first else self.cycle
-        )
+        if not self.cycle.partial or levels <= first:
+            return self.cycle
+        return self._heads[((levels - 1) // first).bit_length()]

@@ -173,9 +173,8 @@ class Survival:
 
     def _blocks(self, gaps: Floats) -> Iterator[Block]:
         # An error in the law counts only in proportion to the sf, and many laps have to share the tolerance.
-        budget = (
-            _FINE if self._exact else self.tol / 400 / max(1.0, len(self._panels) * self._alive / self._alive_then / 50)
-        )
+        shares = max(1.0, len(self._panels) * self._alive / self._alive_then / 50)
+        budget = _FINE if self._exact else self.tol / 400 / shares
         if self._evolution.chain is not self._chain or self._evolution.budget != budget:
             self._evolution = Evolution(self._chain, budget, exact_tails=self._exact, meter=self._meter)
         return self._evolution.run(self._law, gaps, self._now - self._since)
@@ -214,10 +213,8 @@ class Survival:
         if rough <= allowed and left[-1] > 1e-5:
             # A wide law is costly to carry past the time that is needed.
             bold = rough < allowed / 1e3 and laws[-1].values.size < 5000
-            self._width, self._rough = (
-                max(self._width, width * (4 if bold else 1.5)),
-                max(self._rough, self._alive * rough),
-            )
+            self._width = max(self._width, width * (4 if bold else 1.5))
+            self._rough = max(self._rough, self._alive * rough)
             self._accept(width, lost, float(lost.sum()), laws[-1], error + noise)
         elif not self._exact and (flat := int(np.argmin(1 - left <= noise)) - 1) > 4:
             # Nothing leaves while a backlog is on its way down, so that much of the work need not be repeated.
