@@ -27,3 +27,18 @@ def stationary(rates: Floats) -> Floats:
     for state in range(1, len(work)):
         law[state] = law[:state] @ work[:state, state]
     return law / law.sum()
+
+
+def time_before_leaving(rates: Floats, exits: Floats) -> Floats:
+    """From each state of a small chain, the time in each until it is left. The diagonal of `rates` is ignored.
+
+    Nothing is subtracted, so it holds however rare the `exits` are.
+    """
+    count = len(exits)
+    work = np.column_stack((rates, exits, np.eye(count)))
+    for state in range(count):  # Each state in turn is cut out of the paths through it.
+        work[state, state] = 0.0
+        work[state] /= work[state, : count + 1].sum()
+        through, work[:, state] = work[:, state].copy(), 0.0
+        work += np.outer(through, work[state])
+    return work[:, count + 1 :]

@@ -114,7 +114,10 @@ class Evolution:
                 stop = min(stop, float(times[:most][-1]))
                 wanted, gaps = _gaps(times[done:], now, stop)
                 leaps = min(math.log((last + age) / (stop + age)) + (last - stop) / (last - now) * 4 * (stop < far), 12)
-                block = self._leap(mass, gaps, plan, now + age, max(self.budget - error, 0) / (3 + leaps))
+                left = max(self.budget - error, 0)
+                share = left / (3 + leaps)
+                # Shorter leaps would gather no less rounding, so the last one may have all that is left for its own.
+                block = self._leap(mass, gaps, plan, now + age, share, 2 * (left if stop == last else share))
                 stop = now if block is None else stop
             elif plan.route == "stride":
                 wanted, gaps = _gaps(times[done : done + 1], now, min(stop, float(times[done])))
@@ -178,10 +181,10 @@ class Evolution:
             stop = (stop + age) / _GROWTH - age
         return stop if self.chain.tick is None else math.ceil(stop / self.chain.tick - 1e-9) * self.chain.tick
 
-    def _leap(self, mass: Mass, gaps: Floats, plan: Plan, age: float, budget: float) -> Block | None:
+    def _leap(self, mass: Mass, gaps: Floats, plan: Plan, age: float, budget: float, noise: float) -> Block | None:
         routes = self._routes
         try:
-            block = leap(self.chain, mass, gaps, *routes.forecast.levels(mass, float(gaps[-1])), budget)
+            block = leap(self.chain, mass, gaps, *routes.forecast.levels(mass, float(gaps[-1])), budget, noise)
         except CrampedError:
             routes.forecast.room *= 1.6
             return None

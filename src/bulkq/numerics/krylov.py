@@ -19,8 +19,11 @@ class CrampedError(Exception):
     """The law reached the end of the levels set aside for it."""
 
 
-def leap(chain: Chain, mass: Mass, gaps: Floats, base: int, end: int, budget: float) -> Block | None:
-    """The law after each of `gaps`, to an estimated error within `budget`; None if that is out of reach."""
+def leap(chain: Chain, mass: Mass, gaps: Floats, base: int, end: int, budget: float, noise: float) -> Block | None:
+    """The law after each of `gaps`, to an estimated error within `budget`; None if that is out of reach.
+
+    Rounding shows as a change in the total mass, which more vectors cannot mend. It may be as large as `noise`.
+    """
     rate = _SHIFTS_PER_LEAP / gaps[-1]
     resolvent = Resolvent(chain, rate, base, end)
     start = mass.window(base, end).T.ravel()
@@ -63,7 +66,7 @@ def leap(chain: Chain, mass: Mass, gaps: Floats, base: int, end: int, budget: fl
                 totals = values[:, : chain.carriers].sum(axis=(1, 2), keepdims=True)
                 error = max(error, float(np.abs(totals - 1).max()))
                 values /= totals
-            return Block(base, values, error) if error <= 2 * budget else None
+            return Block(base, values, error) if error <= noise else None
         hopeless = size >= 50 and min(best, error) > budget ** ((size - 40) / (MOST_VECTORS - 30))
         if exhausted or hopeless or (best < 1e3 * budget and error > 10 * best):
             break

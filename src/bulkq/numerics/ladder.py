@@ -155,7 +155,8 @@ class Walk:
         ups, lows = self.pmf[-count:], self._lows()
         # A correlation, in which the weight of a tilt lies on the steps: its inverse fades the lows.
         rises = np.append(0.0, product(ups[::-1], lows, -self.root, 0, count)[::-1])
-        total = float(rises @ np.exp(self.root * np.arange(count + 1)))
+        # An error in this sum acts as a change of load, so it cannot be left to the order of a dot product.
+        total = math.fsum(rises * np.exp(self.root * np.arange(count + 1)))
         return rises / total, abs(total - 1) * float(rises.sum())
 
     def peak(self, margin: int) -> Peak:
@@ -178,4 +179,6 @@ class Walk:
                 law = np.append(law, level.mean() * np.exp(-self.root * np.arange(margin)))
                 beyond = law[-1] / math.expm1(self.root)
                 total = law.sum() + beyond
-                return Peak(law / total, -self.root, missed + 16 * EPS + spread * beyond / total)
+                # What spread is left may be a steady drift from rounding, which every window so far has shared.
+                drift = spread * min(len(law), 1 / self.root) / window * (1 - beyond / total)
+                return Peak(law / total, -self.root, missed + 16 * EPS + spread * beyond / total + drift)

@@ -8,7 +8,7 @@ import numpy as np
 from bulkq.errors import UnsupportedError
 from bulkq.limits import require
 from bulkq.model.checks import reachable
-from bulkq.numerics.arrays import Floats, tail_sums
+from bulkq.numerics.arrays import Floats, tail_sums, time_before_leaving
 from bulkq.numerics.rising import REMEDY, poisson_reach
 from bulkq.solvers.cycles.inflow import Inflow
 
@@ -50,8 +50,9 @@ class Idle:
     def _time_at(self, level: int) -> Floats:
         """The time spent in each phase of this level before leaving it, with no timeout."""
         states = slice(level, None, self.levels)
-        leaving = self.inner[states].sum(axis=1) + self.exits[states].sum(axis=(1, 2))
-        return np.maximum(np.linalg.inv(np.diag(leaving) - self.inner[states, states]), 0.0)
+        within = self.inner[states, states]
+        leaving = np.delete(self.inner[states], states, axis=1).sum(axis=1) + self.exits[states].sum(axis=(1, 2))
+        return time_before_leaving(within, leaving)
 
     def _untimed(self) -> Floats:
         """The time spent in each idle state, with no timeout. The count only rises, so each level needs those above."""
