@@ -46,6 +46,7 @@ def test_a_slice_of_the_sweep_is_right_and_mostly_answered():
         Model(load=1000.0, law="gamma", seats=5, least=0, by_size=True, buffer=20),
         Model(load=0.7, arrivals="markov", size=100, servers=2, rate=1e-9),
         Model(load=0.9, arrivals="markov", size=1000),
+        Model(load=0.7, rate=1e9, batch="poisson", size=3, seats=500, least=1, by_size=True),
         Model(load=0.9, arrivals="markov", batch="poisson", size=100, law="fixed", buffer=0, admission="whole"),
         Model(load=0.7, batch="two sizes", size=3, law="fixed", seats=500, least=1, buffer=500),
     ],

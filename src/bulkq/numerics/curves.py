@@ -21,6 +21,7 @@ _ENDS = legendre.legvander(np.array([-1.0, 1.0]), ORDER - 1)
 # Times this close, relative to their size, are one time: sums of the same terms can differ by rounding.
 SNAP = 1e-13
 FEW = 80  # Up to this many hints all become breaks. Of more, only those that matter do.
+KINKED = 4  # With a kink inside a panel, its last term shows only about this part of its error.
 _REMEDY = "pass a larger tol, or try simulate()"
 
 
@@ -280,7 +281,8 @@ def fit(
         lows, highs = lows[~good], highs[~good]
         middles = _splits(lows, highs, hints)
         lows, highs = np.concatenate((lows, middles)), np.concatenate((middles, highs))
-    charge(np.concatenate(left).sum() if weigh else np.concatenate(left).max())
+    missed = np.concatenate(left).sum() if weigh else np.concatenate(left).max()
+    charge(missed * (KINKED if len(hints) > FEW else 1))
     order = np.argsort(np.concatenate(starts[1:])) if len(starts) > 1 else np.zeros(0, np.int64)
     return Curve.joined(np.sort(np.concatenate(starts)), np.concatenate(series)[order], last)
 

@@ -8,7 +8,7 @@ import numpy as np
 from bulkq import progress
 from bulkq.limits import require, spend
 from bulkq.numerics.arrays import Floats, Ints
-from bulkq.numerics.curves import FEW, NODES, ORDER, SNAP, WEIGHTS, Curve, analyse
+from bulkq.numerics.curves import FEW, KINKED, NODES, ORDER, SNAP, WEIGHTS, Curve, analyse
 from bulkq.numerics.jit import kernel
 from bulkq.numerics.ledger import charge
 from bulkq.numerics.rising import REMEDY, Ticks
@@ -169,7 +169,7 @@ class Response:
                 width, many = widths[good] / 2, max(good, 1)
             else:
                 width, many = max(width, widths.max() * min((tol / max(errors.max(), 1e-6 * tol)) ** 0.08, 3)), 2 * many
-        charge(left)
+        charge(left * (1 if every else KINKED))
         return Curve.joined(np.array(breaks), np.concatenate(series), view(self.state[None])[0])
 
     def marks(self, count: int, view: Callable[[Floats], Floats]) -> Floats:

@@ -83,7 +83,7 @@ def binomials(
     cost = len(stay) * len(sizes) * float(sizes.max(initial=0) + 1)
     if cost > _CALL:
         cost = _terms(stay, leave, sizes, cut, len(columns))
-        spend("thinning the batches", _REMEDY, operations=10 * cost)
+        spend("thinning the batches", _REMEDY, operations=30 * cost)  # Each term takes a division.
     factors = np.ones(len(stay)) if weights is None else weights
     step = max(int(len(stay) * _CALL / (cost + 1)), 1)
     for first in range(0, len(stay), step):

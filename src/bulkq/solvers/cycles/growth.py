@@ -92,5 +92,6 @@ class Growth:
         length = fast_length(count + len(law))
         spend_on_fft(length * masses.shape[1] * 2)
         weights = self.weights(np.arange(len(law)) * step) * law[:, None]
+        require("this distribution", REMEDY, memory=32 * length * weights.shape[1])
         spectrum = self.mixed(np.fft.rfft(masses, length, axis=0), np.fft.rfft(weights, length, axis=0))
         return np.fft.irfft(spectrum, length, axis=0)[:count]
