@@ -200,3 +200,12 @@ def test_rounds_of_work_count_together_and_their_refusal_stands_while_the_limits
     assert len(rounds) == 2
     with bq.allow(operations=3e6):
         assert (pieces[7], pieces[8]) == (7, 8)
+
+
+@pytest.mark.parametrize("phases", [1, 2])
+def test_the_far_tail_of_a_wait_keeps_its_rate_near_full_load(phases):
+    load, times = 1 - 1e-6, np.array([1e5, 1e6, 5e6])
+    switching = np.array([[-1.0, 1.0], [1.0, -1.0]]) - load * np.eye(2)
+    arrivals = bq.Poisson(load) if phases == 1 else bq.MarkovArrivals(switching, load * np.eye(2))
+    wait = bq.steady(bq.Queue(arrivals, EXPONENTIAL), method="embedded", tol=1e-8).wait
+    assert np.abs(wait.sf(times) - load * np.exp((load - 1) * times)).max() <= wait.error

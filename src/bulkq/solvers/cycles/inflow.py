@@ -157,8 +157,17 @@ class Inflow:
         """The logarithm of what one tick multiplies the mean of exp(tilt * count) by, in the long run."""
         factors = np.exp(np.multiply.outer(tilts, self.sizes))
         matrices = self.quiet + np.tensordot(factors, self.bring, 1)
+        if self.modes == 1:
+            largest, left = matrices[:, 0, 0], np.ones((len(tilts), 1))
+        else:
+            values, vectors = np.linalg.eig(matrices.transpose(0, 2, 1))
+            largest = values.real.max(axis=1)
+            left = np.abs(vectors[np.arange(len(tilts)), :, values.real.argmax(axis=1)])
+        # Near 1 the eigenvalue has lost the digits of its excess, which its left vector gives without subtraction.
+        gains = np.expm1(np.multiply.outer(tilts, self.sizes)) @ self.bring.sum(axis=2)
+        excess = np.clip((left * gains).sum(axis=1) / left.sum(axis=1), -0.5, 0.5)
         with np.errstate(divide="ignore"):
-            return np.log(matrices[:, 0, 0] if self.modes == 1 else np.abs(np.linalg.eigvals(matrices)).max(axis=1))
+            return np.where(np.abs(largest - 1) < 1e-3, np.log1p(excess), np.log(np.maximum(largest, 0.0)))
 
     def exponent(self, tilts: Floats) -> Floats:
         """The same for one unit of time."""
