@@ -11,7 +11,7 @@ class Remedy(StrEnum):
     A remedy that reads the same everywhere, such as "add a buffer", is a plain string.
     """
 
-    SIMULATE = "use simulate()"
+    SIMULATE = 'use method="any" to have it simulated'
     JUDGE_BY_SIMULATION = 'use method="simulation"'
     AUTO = 'use method="auto"'
     FREE_TIMER = 'use the "free" timer'

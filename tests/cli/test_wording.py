@@ -11,7 +11,7 @@ from bulkq import limits
 from bulkq.cli import app, wording
 from bulkq.errors import LimitError, Remedy
 from bulkq.planning.metrics import parse_metric
-from bulkq.solvers import questions
+from bulkq.questions import asking as questions
 
 FLAGS = {
     name: {flag for part in each.params for flag in part.opts}

@@ -8,7 +8,7 @@ import pytest
 
 import bulkq as bq
 from bulkq.model.arrivals import Arrivals
-from bulkq.model.features import BASIC, F, Scope, has
+from bulkq.model.features import BASIC, DEPLOYED, F, Scope, has
 from bulkq.solvers.registry import FIELDS, Ask, methods
 
 EXPONENTIAL, FIXED = bq.Exponential(mean=1.0), bq.Deterministic(1)
@@ -42,15 +42,25 @@ HAVING = {
     F.BUFFER: {"buffer": 0},
     F.WHOLE_ADMISSION: {"buffer": 3, "admission": "whole"},
     F.CATASTROPHES: {"catastrophe_rate": 0.1},
+    F.RANDOM_ROUTING: {"replicas": 2, "routing": "random"},
+    F.ROUND_ROBIN: {"replicas": 2},
+    F.LEAST_LOADED: {"replicas": 2, "routing": "least-loaded"},
+    F.PATIENCE: {"patience": EXPONENTIAL},
+    F.GENERAL_PATIENCE: {"patience": 0},
+    F.WHOLE_REQUESTS: {"arrivals": bq.Poisson(0.1, 2), "batching": bq.Batching(3, split=False)},
+    F.RENEWAL: {"arrivals": bq.Renewal(bq.Erlang(2, 2.0))},
+    F.GENERAL_GAPS: {"arrivals": bq.Renewal(2.0)},
+    F.CLIENTS: {"arrivals": bq.Clients(2, EXPONENTIAL)},
+    F.GENERAL_THINK: {"arrivals": bq.Clients(2)},
 }
 
 
-def with_patience(part, patience=2.0):
+def with_retrial(part, retrial=2.0):
     """A copy of a part of a model, with one more field."""
     kind = dataclass(frozen=True)(
-        type("Impatient", (type(part),), {"__annotations__": {"patience": float}, "patience": 2.0})
+        type("Retrying", (type(part),), {"__annotations__": {"retrial": float}, "retrial": 2.0})
     )
-    return kind(*(getattr(part, field.name) for field in fields(part)), patience)
+    return kind(*(getattr(part, field.name) for field in fields(part)), retrial)
 
 
 def changed(**parts):
@@ -62,8 +72,8 @@ def test_every_method_refuses_an_unknown_field(question):
     for method in methods(question):
         queue = next(queue for queue in MODELS if method.obstacle(queue, Ask()) is None)
         for name in (method.name, "auto"):
-            with pytest.raises(bq.UnsupportedError, match="patience is not a field") as refusal:
-                getattr(bq, question)(with_patience(queue), *ARGUMENTS.get(question, ()), method=name)
+            with pytest.raises(bq.UnsupportedError, match="retrial is not a field") as refusal:
+                getattr(bq, question)(with_retrial(queue), *ARGUMENTS.get(question, ()), method=name)
             assert refusal.value.remedies == ("leave it out",)
 
 
@@ -83,29 +93,29 @@ def test_every_method_refuses_an_unknown_field(question):
 )
 @pytest.mark.parametrize("rate", [0.5, 2.0])  # The field may be what makes the queue stable.
 def test_the_simulator_and_the_rest_refuse_it_too(ask, rate):
-    with pytest.raises(bq.UnsupportedError, match="patience is not a field"):
-        ask(with_patience(changed(arrivals=bq.Poisson(rate))))
+    with pytest.raises(bq.UnsupportedError, match="retrial is not a field"):
+        ask(with_retrial(changed(arrivals=bq.Poisson(rate))))
 
 
 def test_a_sweep_and_a_file_do_not_drop_it(tmp_path):
-    frame = bq.sweep(with_patience(PLAIN), {"servers": [1, 2]}, ["wait.mean"])
-    assert all("patience is not a field" in reason for reason in frame["reason"])
+    frame = bq.sweep(with_retrial(PLAIN), {"servers": [1, 2]}, ["wait.mean"])
+    assert all("retrial is not a field" in reason for reason in frame["reason"])
     with pytest.raises(bq.ModelError):
-        bq.save(with_patience(PLAIN), tmp_path / "model.toml")
+        bq.save(with_retrial(PLAIN), tmp_path / "model.toml")
 
 
-class Renewal(Arrivals):
+class Hawkes(Arrivals):
     batch, batch_rate = 1, 0.5
 
 
 @pytest.mark.parametrize(
     "parts",
     [
-        {"arrivals": with_patience(PLAIN.arrivals)},
-        {"arrivals": bq.Poisson(with_patience(bq.Schedule({0: 0.5})))},
-        {"arrivals": Renewal()},
-        {"batching": with_patience(bq.Batching(1))},
-        {"service": with_patience(bq.BySize({1: EXPONENTIAL}))},
+        {"arrivals": with_retrial(PLAIN.arrivals)},
+        {"arrivals": bq.Poisson(with_retrial(bq.Schedule({0: 0.5})))},
+        {"arrivals": Hawkes()},
+        {"batching": with_retrial(bq.Batching(1))},
+        {"service": with_retrial(bq.BySize({1: EXPONENTIAL}))},
     ],
 )
 @pytest.mark.parametrize("ask", [bq.steady, bq.simulate])
@@ -115,7 +125,7 @@ def test_so_is_anything_unknown_inside_a_part(ask, parts):
 
 
 def test_a_field_that_is_none_is_not_in_use():
-    assert bq.steady(with_patience(PLAIN, None)).number.mean() == pytest.approx(1.0)
+    assert bq.steady(with_retrial(PLAIN, None)).number.mean() == pytest.approx(1.0)
 
 
 @pytest.mark.parametrize("feature", F)
@@ -128,9 +138,9 @@ def test_a_scope_takes_a_feature_only_if_it_lists_it(feature):
     assert Scope(set(F), needs={feature: "it is missing"}).obstacle(PLAIN) == "it is missing"
 
 
-def test_the_shared_list_stays_closed():
-    """A feature that joined it would be taken by every scope that is built on it, unseen."""
-    assert len(BASIC) == 20
+def test_the_shared_lists_stay_closed():
+    """A feature that joined one would be taken by every scope that is built on it, unseen."""
+    assert (len(BASIC), len(DEPLOYED)) == (20, 30)
 
 
 def test_features_that_clash_are_taken_only_apart():

@@ -136,7 +136,7 @@ def test_encodings(path, encoding, newline):
         ("rate = 2", 'rate = 2\nbatch = { kind = "scipy", name = "geon" }', "did you mean 'geom'"),
         ("rate = 2", "rate = " + "[" * 2000 + "]" * 2000, "nested"),
         ("format = 1", "format = 1\nbatching = 8", "batching must be a table"),
-        ("format = 1", "format = 2", "upgrade bulkq"),
+        ("format = 1", "format = 3", "upgrade bulkq"),
         ("format = 1", "format = true", "format must be 1"),
         ("format = 1", "", "format is missing"),
     ],

@@ -19,7 +19,7 @@ from scipy import stats
 import bulkq as bq
 from bulkq import progress
 from bulkq.planning.workers import share_out
-from bulkq.solvers import questions
+from bulkq.questions import asking as questions
 from tests.support.places import SAVED
 
 MM1 = bq.Queue(bq.Poisson(0.5), bq.Exponential(mean=1.0))

@@ -10,10 +10,10 @@ import bulkq as bq
 
 
 @dataclass(frozen=True)
-class Impatient(bq.Queue):
+class Retrying(bq.Queue):
     """A queue with a field that bulkq does not know."""
 
-    patience: float | None = None
+    retrial: float | None = None
 
 
 def pick(rng, *options):

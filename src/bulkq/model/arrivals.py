@@ -11,7 +11,8 @@ import numpy as np
 from bulkq.errors import ModelError
 from bulkq.lazy import cached_property
 from bulkq.model import checks, held
-from bulkq.model.inputs import Many, Number, Pairs, Settled, Table, Time
+from bulkq.model.inputs import Many, Number, Pairs, ScipyDistribution, Settled, Table, Time
+from bulkq.model.laws import Law, law_of, time_or_law
 from bulkq.model.sizes import Batch, GivenBatch, Sizes, TabledSizes, as_sizes, checked_batch
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.dense_gth import stationary
@@ -78,7 +79,11 @@ class Schedule:
 
 
 class Arrivals:
-    """What every arrival process can say about itself, in the terms of a Markovian one."""
+    """What every arrival process can say about itself.
+
+    `streams`, `hidden` and `phase_law` are in the terms of a Markovian one, so they do not describe the timing of
+    `Renewal` or `Clients`.
+    """
 
     batch: Settled[GivenBatch, Batch]
 
@@ -239,3 +244,56 @@ class MarkovArrivals(Arrivals):
             return as_sizes(self.batch)
         rates = {size: float((self.phase_law @ np.array(matrix)).sum()) for size, matrix in self.d1.items()}
         return TabledSizes(checks.weighted_counts(rates, "arrivals d1"))
+
+
+@checks.frozen
+class Renewal(Arrivals):
+    """Batches with independent gaps of any law. Time 0 is a random moment, so it falls inside a gap.
+
+    Args:
+        gap: The law of the time between batches. A plain time means even spacing.
+        batch: The size of a batch: a count, `{size: weight}` or a discrete SciPy distribution.
+
+    >>> import bulkq as bq
+    >>> bq.Renewal(0.25, batch=3).customer_rate
+    12.0
+    """
+
+    gap: Settled[Time | Law | ScipyDistribution, float | Law]
+    batch: Settled[GivenBatch, Batch] = 1  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        checks.settle(self, gap=time_or_law(self.gap, "arrivals gap", positive=True), batch=checked_batch(self.batch))
+
+    @property
+    def batch_rate(self) -> float:
+        return 1 / law_of(self.gap).mean
+
+
+@checks.frozen
+class Clients(Arrivals):
+    """A closed loop: each client sends one customer, waits for the reply, thinks, and sends again.
+
+    A refusal, an abandonment or a catastrophe is a reply too. At time 0, those not in the queue begin to think.
+
+    Args:
+        count: How many clients there are, over all replicas.
+        think: The time from a reply to the next request, or its law.
+
+    >>> import bulkq as bq
+    >>> bq.Queue(bq.Clients(20, think=0.095), bq.Exponential(mean=0.005)).load
+    1.0
+    """
+
+    count: Settled[Number, int]
+    think: Settled[Time | Law | ScipyDistribution, float | Law] = 0.0  # type: ignore[assignment]
+    batch = 1  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        count = checks.whole(self.count, "arrivals count", 1)
+        checks.settle(self, count=count, think=time_or_law(self.think, "arrivals think"))
+
+    @property
+    def batch_rate(self) -> float:
+        """If replies took no time, so it may be infinite. `Queue.offered_rate` allows for the service."""
+        return self.count / law_of(self.think).mean if self.think else math.inf

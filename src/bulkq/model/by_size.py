@@ -9,7 +9,7 @@ from bulkq.errors import ModelError
 from bulkq.lazy import cached_property
 from bulkq.model import checks, held
 from bulkq.model.inputs import Number, ScipyDistribution, Settled, Table, Time
-from bulkq.model.laws import Deterministic, Law, as_law
+from bulkq.model.laws import Deterministic, Law, law_of, time_or_law
 
 
 @checks.frozen
@@ -32,9 +32,7 @@ class BySize:
             raise ModelError(f"BySize takes a table {{size: time or law}} that is not empty, not {self.table!r}")
         table = {}
         for size, entry in given.items():
-            field = f"the BySize time for size {size}"
-            plain = held.real(entry, times=True) is not None
-            checked = checks.duration(entry, field, positive=True) if plain else as_law(entry, field)
+            checked = time_or_law(entry, f"the BySize time for size {size}", positive=True)
             table[checks.whole(size, "each size in BySize")] = checked
         checks.settle(self, table=checks.FrozenDict(sorted(table.items())))
 
@@ -51,8 +49,7 @@ class BySize:
     def law(self, size: int) -> Law:
         """The law of the time to serve `size` customers together."""
         if size in self.table:
-            entry = self.table[size]
-            return entry if isinstance(entry, Law) else Deterministic(entry)
+            return law_of(self.table[size])
         if not 0 < (place := bisect(self._sizes, size)) < len(self.table):
             covered = f"service BySize covers sizes {min(self.table)} to {max(self.table)}"
             remedy = "add that size, or change batching min or max. Times are never extrapolated"

@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, NoReturn, TypeVar, dataclass_transform
 
 import numpy as np
@@ -39,6 +39,16 @@ class FrozenDict(dict[K, V]):
 def frozen(kind: type[V]) -> type[V]:
     """`dataclass(frozen=True)`. Under that name itself, mypy would not read a `Settled` field that has no default."""
     return dataclass(frozen=True)(kind)
+
+
+def described(part: Any, *later: str) -> str:
+    """The repr of a dataclass, without those `later` fields that are at their defaults.
+
+    A checkpoint of format 1 knows a model by this text, so a field that was added since must not change it.
+    """
+    values = ((field, getattr(part, field.name)) for field in fields(part))
+    shown = (f"{field.name}={value!r}" for field, value in values if field.name not in later or value != field.default)
+    return f"{type(part).__qualname__}({', '.join(shown)})"
 
 
 def settle(part: object, **values: object) -> None:

@@ -13,18 +13,24 @@ from typing import Any
 
 from bulkq.errors import UnsupportedError
 from bulkq.lazy import cached_property
-from bulkq.model.arrivals import Bernoulli, MarkovArrivals, Poisson, Schedule
+from bulkq.model.arrivals import Bernoulli, Clients, MarkovArrivals, Poisson, Renewal, Schedule
 from bulkq.model.by_size import BySize
-from bulkq.model.laws import Erlang, Exponential
+from bulkq.model.laws import Erlang, Exponential, Law
 from bulkq.model.queue import Batching, Queue
 
 
+def _order(law: object) -> int:
+    """The phases of a law, or 0 if it is not of phase type. An Erlang law may be too long to write out."""
+    if isinstance(law, Exponential | Erlang):
+        return law.phases
+    return len(law.phase_type.alpha) if isinstance(law, Law) and law.phase_type else 0
+
+
 def _phases(queue: Queue) -> int:
-    """The most phases in a service, or 0 if one is not of phase type. An Erlang law may be too long to write out."""
+    """The most phases in a service, or 0 if one is not of phase type."""
     most = 0
     for law in queue.laws:
-        phases = law.phases if isinstance(law, Exponential | Erlang) else law.phase_type and len(law.phase_type.alpha)
-        if not phases:
+        if not (phases := _order(law)):
             return 0
         most = max(most, phases)
     return most
@@ -32,6 +38,18 @@ def _phases(queue: Queue) -> int:
 
 def _timer(queue: Queue) -> str | None:
     return None if queue.rule.timeout is None else queue.rule.timer
+
+
+def _routing(queue: Queue) -> str | None:
+    return queue.routing if queue.replicas > 1 else None
+
+
+def _general_gaps(queue: Queue) -> bool:
+    return isinstance(queue.arrivals, Renewal) and not _order(queue.arrivals.gap)
+
+
+def _general_think(queue: Queue) -> bool:
+    return isinstance(queue.arrivals, Clients) and _order(queue.arrivals.think) != 1
 
 
 class Feature(Enum):
@@ -58,8 +76,18 @@ class Feature(Enum):
     SERVICE_PHASES = "service has several phases", lambda q: _phases(q) > 1
     SERVICE_BY_SIZE = "the service time depends on the batch's size", lambda q: len(q.laws) > 1
     BUFFER = "the buffer is finite", lambda q: q.buffer is not None
-    WHOLE_ADMISSION = "a batch that overflows is lost whole", lambda q: q.buffer is not None and q.admission == "whole"
+    WHOLE_ADMISSION = "a batch that overflows is lost whole", lambda q: q.buffer is not None and q.admits_whole
     CATASTROPHES = "there are catastrophes", lambda q: q.catastrophe_rate
+    RANDOM_ROUTING = "replicas are chosen at random", lambda q: _routing(q) == "random"
+    ROUND_ROBIN = "replicas take turns", lambda q: _routing(q) == "round-robin"
+    LEAST_LOADED = "the least loaded replica is chosen", lambda q: _routing(q) == "least-loaded"
+    PATIENCE = "customers have a patience", lambda q: q.patience is not None
+    GENERAL_PATIENCE = "patience is not exponential", lambda q: q.patience is not None and _order(q.patience) != 1
+    WHOLE_REQUESTS = "requests stay whole", lambda q: not q.rule.split
+    RENEWAL = "arrivals are a renewal process", lambda q: isinstance(q.arrivals, Renewal)
+    GENERAL_GAPS = "the gaps between arrivals are not of phase type", _general_gaps
+    CLIENTS = "arrivals come from a closed loop of clients", lambda q: isinstance(q.arrivals, Clients)
+    GENERAL_THINK = "the think time is not exponential", _general_think
 
 
 F = Feature
@@ -73,14 +101,24 @@ ANY_TIMER = frozenset({F.OLDEST_TIMER, F.FREE_TIMER})
 BASIC = (ANY_BATCH | ANY_SCHEDULE | ANY_LAW | ANY_BUFFER | ANY_MIN | ANY_TIMER).union(
     {F.MARKOV_ARRIVALS, F.BERNOULLI, F.SEVERAL_SERVERS, F.INFINITE_SERVERS, F.JOIN, F.SERVICE_BY_SIZE, F.CATASTROPHES}
 )
+ANY_ROUTING = frozenset({F.RANDOM_ROUTING, F.ROUND_ROBIN, F.LEAST_LOADED})
+ANY_PATIENCE = frozenset({F.PATIENCE, F.GENERAL_PATIENCE})
+ANY_RENEWAL = frozenset({F.RENEWAL, F.GENERAL_GAPS})
+ANY_CLIENTS = frozenset({F.CLIENTS, F.GENERAL_THINK})
+DEPLOYED = BASIC | ANY_ROUTING | ANY_PATIENCE | ANY_RENEWAL | ANY_CLIENTS | {F.WHOLE_REQUESTS}
 # The fields that the tests account for, in each part of a queue.
 _READ: dict[type, set[str]] = {
-    Queue: {"arrivals", "service", "servers", "batching", "buffer", "admission", "catastrophe_rate"},
-    Batching: {"max", "min", "timeout", "timer", "join"},
+    Queue: {
+        *("arrivals", "service", "servers", "batching", "buffer", "admission", "catastrophe_rate"),
+        *("replicas", "routing", "patience"),
+    },
+    Batching: {"max", "min", "timeout", "timer", "join", "split"},
     Poisson: {"rate", "batch"},
     Schedule: {"rates", "period"},
     Bernoulli: {"p", "batch", "slot"},
     MarkovArrivals: {"d0", "d1", "batch"},
+    Renewal: {"gap", "batch"},
+    Clients: {"count", "think"},
     BySize: {"table"},
 }
 
@@ -100,7 +138,7 @@ def _unread(kind: type) -> list[str]:
 def unknown_part(queue: Queue) -> str | None:
     """What no feature accounts for, so that no scope can list it. A field that is None is not in use."""
     arrivals = queue.arrivals
-    if not isinstance(arrivals, (Poisson, Bernoulli, MarkovArrivals)):
+    if not isinstance(arrivals, (Poisson, Bernoulli, MarkovArrivals, Renewal, Clients)):
         return f"{type(arrivals).__name__} is not a kind of arrivals that bulkq knows"
     parts: tuple[Any, ...] = (queue, arrivals, getattr(arrivals, "rate", None), queue.service, queue.batching)
     for part in parts:

@@ -12,7 +12,7 @@ from bulkq.model.parsing import parse_toml
 from bulkq.model.plain import from_plain, to_plain
 from bulkq.model.queue import Queue
 
-FORMAT = 1
+FORMAT = 2
 MAX_BYTES = 64_000_000
 # Up to here a file is parsed in a moment, so it is worth parsing even if it can be no model.
 _QUICK_BYTES = 100_000
@@ -52,11 +52,18 @@ def save(queue: Queue, path: str | os.PathLike[str]) -> None:
     >>> bq.load("model.toml") == queue
     True
     """
-    content = tomli_w.dumps({"format": FORMAT} | to_plain(queue)).encode()
+    data = to_plain(queue)
+    content = tomli_w.dumps({"format": _oldest_format(data)} | data).encode()
     if len(content) > MAX_BYTES:
         cause = f"the model takes over {MAX_BYTES // 10**6} MB, the most that a model file holds"
         raise ModelError(cause, "round its values and give them weights")
     write_atomically(_name(path), content)
+
+
+def _oldest_format(data: dict[str, Any]) -> int:
+    """The first format that has all these keys, so that older releases open what they can."""
+    keys = {*data, *data.get("batching", ()), data["arrivals"]["kind"]}
+    return 2 if keys & {"replicas", "routing", "patience", "split", "renewal", "clients"} else 1
 
 
 def read_plain(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -100,8 +107,8 @@ def _tidied(text: str) -> str:
 
 def _check_format(version: object) -> None:
     if version is None:
-        raise ModelError("format is missing", f"start the file with the line format = {FORMAT}")
+        raise ModelError("format is missing", "start the file with the line format = 1")
     if type(version) is not int or version < 1:
-        raise ModelError(f"format must be {FORMAT}, not {version!r}")
+        raise ModelError(f"format must be 1 or {FORMAT}, not {version!r}")
     if version > FORMAT:
-        raise ModelError(f"format {version} is newer than this bulkq, which reads format {FORMAT}", "upgrade bulkq")
+        raise ModelError(f"format {version} is newer than this bulkq, which reads up to {FORMAT}", "upgrade bulkq")

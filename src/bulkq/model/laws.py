@@ -1,4 +1,4 @@
-"""Laws of the service time."""
+"""Laws of time: of a service, a patience, or the gap between arrivals."""
 
 from __future__ import annotations
 
@@ -280,6 +280,12 @@ class Deterministic(_Atomic):
         return Atoms(np.array([self.value]), np.ones(1))
 
 
+class _NoTime(_Atomic):
+    """Always 0, which a service never is, but a patience or a think time may be."""
+
+    mean, atoms = 0.0, Atoms(np.zeros(1), np.ones(1))
+
+
 @checks.frozen
 class Empirical(_Atomic):
     """A time drawn from a list, such as measured ones.
@@ -392,3 +398,16 @@ def as_law(value: object, field: str) -> Law:
         f"{field} cannot be {value!r}",
         f"give {hint}. The laws are Exponential, Erlang, PhaseType, Deterministic, Empirical and SciPy's distributions",
     )
+
+
+def time_or_law(value: object, field: str, *, positive: bool = False) -> float | Law:
+    """A field that takes a plain time, which means always that time, or a law."""
+    plain = held.real(value, times=True) is not None
+    return checks.duration(value, field, positive=positive) if plain else as_law(value, field)
+
+
+def law_of(time: float | Law) -> Law:
+    """What `time_or_law` gave, as a law."""
+    if isinstance(time, Law):
+        return time
+    return Deterministic(time) if time else _NoTime()

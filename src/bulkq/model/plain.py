@@ -7,7 +7,7 @@ from difflib import get_close_matches
 from typing import Any, TypeVar
 
 from bulkq.errors import ModelError
-from bulkq.model.arrivals import Bernoulli, MarkovArrivals, Poisson, Schedule
+from bulkq.model.arrivals import Bernoulli, Clients, MarkovArrivals, Poisson, Renewal, Schedule
 from bulkq.model.by_size import BySize
 from bulkq.model.foreign import Foreign, from_spec
 from bulkq.model.laws import Deterministic, Empirical, Erlang, Exponential, PhaseType
@@ -150,7 +150,13 @@ def _scipy(name: str, parameters: Mapping[str, float] | None = None) -> Any:
 
 
 _numbers = _nested(_number)
-_ARRIVALS: dict[str, Callable[..., Any]] = {"poisson": Poisson, "bernoulli": Bernoulli, "markov": MarkovArrivals}
+_ARRIVALS: dict[str, Callable[..., Any]] = {
+    "poisson": Poisson,
+    "bernoulli": Bernoulli,
+    "markov": MarkovArrivals,
+    "renewal": Renewal,
+    "clients": Clients,
+}
 _LAWS: dict[str, Callable[..., Any]] = {
     "exponential": Exponential,
     "erlang": Erlang,
@@ -171,12 +177,24 @@ _FIELDS: dict[Callable[..., Any], dict[str, Reader]] = {
         "buffer": _or_inf(_same),
         "admission": _same,
         "catastrophe_rate": parse_rate,
+        "replicas": _same,
+        "routing": _same,
+        "patience": _or_inf(_time_or_law),
     },
-    Batching: {"max": _or_inf(_same), "min": _same, "timeout": _or_inf(parse_duration), "timer": _same, "join": _same},
+    Batching: {
+        "max": _or_inf(_same),
+        "min": _same,
+        "timeout": _or_inf(parse_duration),
+        "timer": _same,
+        "join": _same,
+        "split": _same,
+    },
     Schedule: {"rates": _keyed(parse_duration, parse_rate), "period": parse_duration},
     Poisson: {"rate": _rate, "batch": _batch},
     Bernoulli: {"p": _number, "batch": _batch, "slot": parse_duration},
     MarkovArrivals: {"d0": _numbers, "d1": _d1, "batch": _batch},
+    Renewal: {"gap": _time_or_law, "batch": _batch},
+    Clients: {"count": _same, "think": _time_or_law},
     Exponential: {"mean": parse_duration, "rate": parse_rate},
     Erlang: {"phases": _same, "mean": parse_duration},
     PhaseType: {"alpha": _numbers, "generator": _numbers},

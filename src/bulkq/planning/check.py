@@ -11,9 +11,10 @@ from bulkq.errors import BulkqError, LimitError, Message, Remedy, UnsupportedErr
 from bulkq.model.inputs import Initial
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats
+from bulkq.questions import asking as questions
 from bulkq.results.distribution import Distribution
 from bulkq.simulation.questions import simulate
-from bulkq.solvers import questions, registry
+from bulkq.solvers import registry
 
 _SIMULATION = "simulation"
 _FALSE_ALARMS = 1e-4  # Shared among all the comparisons with the simulator.

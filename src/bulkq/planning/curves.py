@@ -17,9 +17,9 @@ from bulkq.planning.settings import changed
 from bulkq.planning.sizing import Sizing
 from bulkq.planning.stock import Stock
 from bulkq.planning.trials import Trial
+from bulkq.questions.asking import steady, transient
 from bulkq.results.distribution import Count
 from bulkq.simulation.questions import simulate
-from bulkq.solvers.questions import steady, transient
 
 T = TypeVar("T")
 RAREST = 1e-4  # A tail is followed down to this share.

@@ -10,9 +10,9 @@ from bulkq.model.inputs import Initial
 from bulkq.model.queue import Queue
 from bulkq.planning.metrics import Metric
 from bulkq.planning.stock import MEASURES, Stock
+from bulkq.questions import asking as questions
 from bulkq.results.distribution import Distribution
 from bulkq.simulation.questions import replay, simulate
-from bulkq.solvers import questions
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from bulkq.model.arrivals import Bernoulli
 from bulkq.model.features import ANY_BATCH, ANY_LAW, ANY_SCHEDULE, CONSERVING, F, Scope
 from bulkq.model.laws import Empirical
 from bulkq.numerics.arrays import Floats
-from bulkq.solvers.questions import steady
+from bulkq.questions.asking import steady
 
 MEASURES = ("fill_rate", "order_fill_rate", "backorders", "on_hand")
 _SEES_TIME_AVERAGES = CONSERVING.without(F.MARKOV_ARRIVALS, F.BERNOULLI, *ANY_SCHEDULE)  # PASTA.

@@ -24,8 +24,10 @@ class _Found(Result, Generic[C, D, X]):
     """The number not yet in service."""
     loss: X
     """The share of arriving customers who are refused."""
+    abandonment: X
+    """The share of arriving customers who leave because their patience runs out."""
     wait: D
-    """The time until service starts, for a random admitted customer."""
+    """The time until service starts, for a random admitted customer who does not abandon."""
     batch_wait: D
     """The wait of the first admitted customer of an arriving batch."""
 
@@ -36,14 +38,14 @@ class Served(_Found[C, D, X]):
     utilization: X
     """The share of servers that hold a customer."""
     throughput: X
-    """Customers served per unit of time. Those whom a catastrophe removes do not count."""
+    """Customers served per unit of time, by all replicas. Those whom a catastrophe removes do not count."""
 
 
 class LongRun(Served[C, D, X]):
     """And the services themselves, which only the long run describes."""
 
     sojourn: D
-    """The time until service ends, for a random admitted customer."""
+    """The time until service ends, for a random admitted customer who does not abandon."""
     served_batch: C
     """The number that one service takes. Empty services under `min=0` count too."""
     at_service_start: C

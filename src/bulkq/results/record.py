@@ -62,7 +62,9 @@ class Result(Answer):
         n: Floats | None = None,
     ) -> None:
         """`error` is that of the work behind all the fields. With no `recipe`, the `makers` must pickle."""
-        self.question, self.queue, self.method, self.fields = question, queue, method, tuple(makers)
+        self.question, self.queue, self.method = question, queue, method
+        # With no patience the abandonment is 0. It can be read, but is not worth a row.
+        self.fields = tuple(name for name in makers if name != "abandonment" or queue.patience is not None)
         self.times: float | Floats | None = times
         self.n: int | Floats | None = n
         self._error, self._makers, self._refusals, self._recipe = float(error), makers, refusals or {}, recipe
@@ -94,7 +96,7 @@ class Result(Answer):
         state: dict[str, Any] = {"error": self.error}
         state |= {name: value for name, value in vars(self).copy().items() if not _is_remade(value)}
         if self._recipe is not None:
-            state["_makers"] = {name: partial(_remade_field, self._recipe, name) for name in self.fields}
+            state["_makers"] = {name: partial(_remade_field, self._recipe, name) for name in self._makers}
         return state
 
     def __dir__(self) -> list[str]:
@@ -115,8 +117,8 @@ class Result(Answer):
     def __getitem__(self, index: SupportsIndex) -> Self:
         index = range(len(self))[index]
         one: Any = object.__new__(self._single or type(self))
-        vars(one).update({name: value for name, value in vars(self).copy().items() if name not in self.fields})
-        one._makers = {name: partial(_member, self, name, index) for name in self.fields}
+        vars(one).update({name: value for name, value in vars(self).copy().items() if name not in self._makers})
+        one._makers = {name: partial(_member, self, name, index) for name in self._makers}
         one._whole, one._recipe = self, None
         one.times = float(self.times[index]) if isinstance(self.times, np.ndarray) else None
         one.n = int(self.n[index]) if isinstance(self.n, np.ndarray) else None

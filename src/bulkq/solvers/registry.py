@@ -34,11 +34,11 @@ _PACKAGES = (
 )
 FIELDS = {
     "steady": (
-        *("number", "waiting", "utilization", "throughput", "loss"),
+        *("number", "waiting", "utilization", "throughput", "loss", "abandonment"),
         *("wait", "batch_wait", "sojourn", "served_batch", "at_service_start"),
     ),
-    "transient": ("number", "waiting", "utilization", "throughput", "loss", "wait", "batch_wait"),
-    "at_arrival": ("number", "waiting", "loss", "wait", "batch_wait"),
+    "transient": ("number", "waiting", "utilization", "throughput", "loss", "abandonment", "wait", "batch_wait"),
+    "at_arrival": ("number", "waiting", "loss", "abandonment", "wait", "batch_wait"),
     "busy_period": ("duration", "batches", "customers"),
     "first_passage": ("time",),
     "settling_time": ("time",),
@@ -256,8 +256,11 @@ def answer(
             return value
 
     offered = set().union(*[set(option.fields).difference(lacks) for option, lacks in lacking])
-    makers, refusals = {name: partial(make, name) for name in FIELDS[question] if name in offered}, {}
-    for name in set(FIELDS[question]) - offered:
+    makers: Makers = {name: partial(make, name) for name in FIELDS[question] if name in offered}
+    refusals = {}
+    if queue.patience is None and "abandonment" in FIELDS[question]:
+        makers["abandonment"] = float if axis is None else partial(np.zeros, len(*axis.values()))
+    for name in set(FIELDS[question]) - set(makers):
         why = next((lacks[name] for _, lacks in lacking if name in lacks), f"method {lead.name!r} lacks it")
         refusals[name] = Message(f"{name} has no numerical method here ({why})", Remedy.SIMULATE)
     return kind(question, queue, lead.name, solution.error, makers, refusals=refusals, recipe=recipe, **(axis or {}))

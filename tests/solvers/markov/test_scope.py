@@ -16,13 +16,13 @@ from bulkq.solvers.markov.passage.first_passage import first_passage
 from bulkq.solvers.markov.stationary import Stationary
 from bulkq.solvers.markov.waiting_time import SaturatedService
 from bulkq.solvers.registry import Ask
-from tests.support.models import Impatient
+from tests.support.models import Retrying
 
 UNIT = bq.Exponential(mean=1.0)
 
 
-SINGLE = Impatient(bq.Poisson(0.5), UNIT)
-SLOTTED = Impatient(bq.Bernoulli(0.3), bq.Deterministic(2))
+SINGLE = Retrying(bq.Poisson(0.5), UNIT)
+SLOTTED = Retrying(bq.Bernoulli(0.3), bq.Deterministic(2))
 
 
 def at_service_start(queue):
@@ -43,8 +43,8 @@ def at_service_start(queue):
 )
 def test_a_step_refuses_what_it_has_not_declared(step, queue):
     assert step(queue) is not None
-    with pytest.raises(bq.UnsupportedError, match="patience"):
-        step(replace(queue, patience=1.0))
+    with pytest.raises(bq.UnsupportedError, match="retrial"):
+        step(replace(queue, retrial=1.0))
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,7 @@ def test_a_step_refuses_what_it_has_not_declared(step, queue):
 )
 def test_a_shortcut_gives_way_to_what_it_has_not_declared(taken, queue):
     assert taken(queue)
-    assert not taken(replace(queue, patience=1.0))
+    assert not taken(replace(queue, retrial=1.0))
 
 
 def test_the_discrete_convolution_gives_way_to_the_recursion(monkeypatch):
@@ -65,7 +65,7 @@ def test_the_discrete_convolution_gives_way_to_the_recursion(monkeypatch):
     law, counts = Stationary.of(scope.system(SLOTTED)).law, np.arange(40)
     quick, general = (
         waiting_time.SlotBoundary(scope.system(queue), law, law.reach(1e-18)).delay()
-        for queue in (SLOTTED, replace(SLOTTED, patience=1.0))
+        for queue in (SLOTTED, replace(SLOTTED, retrial=1.0))
     )
     assert quick.error != general.error  # They did take different routes.
     assert quick.pmf(counts) == pytest.approx(general.pmf(counts), abs=1e-14)
