@@ -20,6 +20,7 @@ class Remedy(StrEnum):
     TRANSIENT = "ask for transient()"
     LARGER_TOL = "pass a larger tol"
     SMALLER_TOL = "pass a smaller tol"
+    SMALLER_RTOL = "pass a smaller rtol"
     MORE_CUSTOMERS = "raise customers"
     READ_LOG = "read a log with read_log()"
     MORE_STATES = "raise the limit with bulkq.allow(states=...) or BULKQ_MAX_STATES"

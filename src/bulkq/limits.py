@@ -9,6 +9,7 @@ from bulkq.context import holding
 from bulkq.errors import LimitError, ModelError, Remedies, Remedy
 
 DEFAULTS = {"states": 5e7, "memory": 2e9, "operations": 2e11}
+RTOL = 0.01  # How near a simulation brings each figure, unless it is told otherwise.
 _UNITS = {"states": "states", "memory": "bytes", "operations": "operations"}
 _VARIABLES = {name: f"BULKQ_MAX_{name.upper()}" for name in DEFAULTS}
 # Reading the environment takes longer than work this small.

@@ -17,6 +17,7 @@ USUAL = {
     Remedy.TRANSIENT: "use bulkq solve with --horizon",
     Remedy.LARGER_TOL: "use bulkq solve with a larger --tol",
     Remedy.SMALLER_TOL: "use bulkq solve with a smaller --tol",
+    Remedy.SMALLER_RTOL: "give a smaller --rtol",
     Remedy.MORE_CUSTOMERS: "",
     Remedy.READ_LOG: "give a log as FILE",
     Remedy.MORE_STATES: "raise the limit with BULKQ_MAX_STATES",

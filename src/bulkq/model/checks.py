@@ -1,9 +1,11 @@
 """Validation shared by the parts of a model. Every message names the field."""
 
 import math
+import secrets
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from numbers import Integral
 from typing import Any, NoReturn, TypeVar, dataclass_transform
 
 import numpy as np
@@ -147,3 +149,14 @@ def reachable(links: Floats, start: ArrayLike) -> NDArray[np.bool_]:
     while (fresh := (links[fresh] > 0).any(axis=0) & ~seen).any():
         seen = seen | fresh
     return seen
+
+
+def seed(given: object) -> int:
+    """A whole number that repeats a run. None gives a new one."""
+    if given is None:
+        return secrets.randbits(48)  # Short enough to pass through JSON unharmed.
+    if isinstance(given, np.random.Generator):
+        return int(given.integers(2**48))
+    if isinstance(given, bool) or not isinstance(given, Integral) or int(given) < 0:
+        raise ModelError(f"seed must be a whole number, at least 0, or None, not {given!r}")
+    return int(given)

@@ -60,3 +60,4 @@ Grid: TypeAlias = Many[V | Many[V]]  # In one dimension or more.
 Table: TypeAlias = Pairs[K, V] | PandasSeries
 Times: TypeAlias = Time | Many[Time]
 Initial: TypeAlias = Number | Table[Number, Number]  # A count, or {count: weight}.
+Seed: TypeAlias = int | np.integer[Any] | np.random.Generator | None

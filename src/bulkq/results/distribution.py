@@ -239,7 +239,7 @@ class Stack(Computed, Generic[Member]):
     def _sign_member(self, index: int, member: Distribution) -> None:
         member._vet = member._vet or self._vet
         recipe = self._recipe and partial(Recipe, operator.getitem, self._recipe, index)
-        member._sign(self.method or member.method, recipe)
+        member._sign(member.method if member.method == "simulation" else self.method or member.method, recipe)
 
     def _sign(self, method: str, recipe: Callable[[], Recipe] | None) -> None:
         super()._sign(method, recipe)

@@ -45,6 +45,7 @@ class Result(Answer):
     """The queue that was asked about."""
     fields: tuple[str, ...]
     """The fields that have an answer for this queue. Reading another raises an `UnsupportedError`."""
+    _doubts: Callable[[], tuple[str, ...]] = tuple
     _single: "type[Result] | None" = None  # The class of `result[i]`, if it is not this one.
     _whole: "Result | None" = None  # The answer for several times, if this is one of them.
 
@@ -80,6 +81,11 @@ class Result(Answer):
                 errors += [getattr(self, name).error] if name in self.fields else []
         return float(max(errors))
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What may make the intervals of its simulated figures too narrow."""
+        return self._doubts()
+
     if not TYPE_CHECKING:  # A checker that saw it would accept any misspelt field.
 
         def __getattr__(self, name: str) -> Any:
@@ -95,6 +101,7 @@ class Result(Answer):
         """Finished fields travel as they are, the counts among them. The others are made again on first use."""
         state: dict[str, Any] = {"error": self.error}
         state |= {name: value for name, value in vars(self).copy().items() if not _is_remade(value)}
+        state["_doubts"] = partial(tuple, self.warnings)
         if self._recipe is not None:
             state["_makers"] = {name: partial(_remade_field, self._recipe, name) for name in self._makers}
         return state

@@ -2,7 +2,7 @@
 
 import math
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from html import escape
 from itertools import starmap
 from typing import TYPE_CHECKING, Any
@@ -19,10 +19,45 @@ _MOST_ROWS = 24
 
 def statistics(value: Any) -> Row:
     """Those of a distribution. A plain number counts as its own mean."""
+    if hasattr(value, "interval"):
+        return _simulated(value)
     if not hasattr(value, "ppf"):
         return {"mean": float(value)}
     levels = {f"p{level:.12g}": float(value.ppf(level / 100)) for level in _PERCENTILES}
     return {"mean": float(value.mean()), "std": float(value.std()), **levels, "error": float(value.error)}
+
+
+def _simulated(value: Any) -> Row:
+    """As `statistics`, with figures that keep their intervals, all from one run."""
+    if not hasattr(value, "ppf"):
+        return {"mean": value, "method": value.method}
+    law = value.glance()
+    levels = {f"p{level:.12g}": law.estimate("ppf", level / 100) for level in _PERCENTILES}
+    return {
+        "mean": law.estimate("mean"),
+        "std": law.estimate("std"),
+        **levels,
+        "error": law.error,
+        "method": law.method,
+    }
+
+
+def with_interval(figure: Any, write: Callable[[float], str] = "{:.4g}".format) -> str:
+    """A simulated figure and the longer arm of its 95% interval, or its upper limit if it was too rare to be seen."""
+    if (figure := figure.never_zero()).at_most:
+        return f"< {write(float(f'{figure:.2g}'))}"
+    exact = figure.error <= 1e-8 * figure
+    return write(figure) if exact else f"{write(figure)} ± {write(float(f'{figure.error:.2g}'))}"
+
+
+def _with_ends(row: Row) -> Row:
+    """With plain floats, and two more columns for the interval of each simulated figure."""
+    plain: Row = {}
+    for name, value in row.items():
+        plain[name] = float(value) if isinstance(value, float) else value
+        if hasattr(value, "interval"):
+            plain[f"{name}_low"], plain[f"{name}_high"] = value.interval()
+    return plain
 
 
 def _width(text: str) -> int:
@@ -56,6 +91,8 @@ def html_table(rows: Sequence[Sequence[str]]) -> str:
 
 
 def _cell(name: str, value: Any) -> str:
+    if hasattr(value, "interval"):
+        return with_interval(value)
     if not isinstance(value, float):
         return "" if value is None else str(value)
     return "-" if math.isnan(value) else f"{value:.0e}" if name == "error" else f"{value:.6g}"
@@ -92,7 +129,7 @@ class Tabular:
         """The table as a Polars frame, with no row left out."""
         import polars as pl
 
-        return pl.DataFrame(self._table_rows(brief=False), infer_schema_length=None)
+        return pl.DataFrame(list(map(_with_ends, self._table_rows(brief=False))), infer_schema_length=None)
 
 
 def places(count: int, brief: bool) -> Sequence[int]:

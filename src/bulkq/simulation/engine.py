@@ -37,12 +37,17 @@ _ROWS = 256  # That a table starts with.
 _FAR = 1024  # Shortest services after which the clock is set back.
 
 
-def require_events(work: str, remedy: str, queue: Queue, source: Source, customers: float, span: float) -> None:
-    """Refuse a run of so many customers over so long a time if it has too many events."""
+def events(queue: Queue, source: Source, customers: float, span: float) -> float:
+    """About how many events there are in a run of so many customers over so long a time."""
     rate = source.event_rate + queue.catastrophe_rate
     if queue.rule.min == 0:
         rate += queue.servers / min(law.mean for law in queue.laws)
-    require(work, remedy, operations=_OPERATIONS * (customers / queue.rule.max + rate * span))
+    return customers / queue.rule.max + rate * span
+
+
+def require_events(work: str, remedy: str, queue: Queue, source: Source, customers: float, span: float) -> None:
+    """Refuse a run that has too many events."""
+    require(work, remedy, operations=_OPERATIONS * events(queue, source, customers, span))
 
 
 class Engine:

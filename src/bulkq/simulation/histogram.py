@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from bulkq.jit.kernel import kernel
 from bulkq.numerics.arrays import Floats, Ints
-from bulkq.simulation.observed import SAME, Cells, Observed, tidied
+from bulkq.simulation.observed import SAME, Cells, tidied
 from bulkq.simulation.records import columns
 from bulkq.simulation.state import Visit, Visits
 
@@ -56,6 +56,12 @@ def _tally(visits: Visits, rows: int, kind: int, base: int, tallies: _Tallies) -
     return records, squares, least, most
 
 
+def merge_rows(rows: Floats) -> None:
+    """Add the rows in pairs, into the first half. The second half is cleared."""
+    half = len(rows) // 2
+    rows[:half], rows[half:] = rows[::2] + rows[1::2], 0
+
+
 class Histogram:
     """One `kind` of duration, within a factor of 1e12 of `scale`. Batches are told apart on groups of cells."""
 
@@ -86,8 +92,13 @@ class Histogram:
         self._squares += squares
         self._least, self._most = min(self._least, least), max(self._most, most)
 
-    def law(self, unit: float, known: Floats) -> Observed:
-        """What was seen, with times multiplied by `unit`. Atoms near `known` times get those exactly."""
+    def halve(self) -> None:
+        """Merge neighbouring batches."""
+        for rows in (self._tallies.table, self._tallies.sums) if self.records else ():
+            merge_rows(rows)
+
+    def cells(self, unit: float, known: Floats, batches: int) -> Cells:
+        """What so many batches saw, with times multiplied by `unit`. Atoms near `known` times get those exactly."""
         cells, groups, table, sums, centre = self._tallies
         start, end = self._places(np.array([min(self._least, self._most), self._most]))
         places = np.append(0, start + np.flatnonzero(cells[start : end + 1, _WEIGHT]))
@@ -98,8 +109,10 @@ class Histogram:
         highs = np.where(places == _CELLS - 1, self._most, np.minimum(highs, self._most)) * unit
         atoms = (4 * votes >= weights) | (places == 0)  # (S12)
         lows[atoms] = highs[atoms] = tidied(held[atoms] * unit, known)
+        used, ranks = np.unique(groups[places], return_inverse=True)
+        table, sums = table[:batches, used], sums[:batches]
         totals = table.sum(axis=1)
         variance = max(self._squares / totals.sum() - (sums.sum() / totals.sum()) ** 2, 0.0) * unit**2
         sums = np.maximum(sums + centre * totals, 0.0) * unit
         lows, highs = np.maximum.accumulate(lows), np.maximum.accumulate(highs)
-        return Observed(Cells(lows, highs, weights, groups[places].astype(int), table, sums, variance, self.records))
+        return Cells(lows, highs, weights, ranks, table, sums, variance, self.records)

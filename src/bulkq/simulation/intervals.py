@@ -4,6 +4,8 @@ Equations (S7) to (S9) of docs/theory/simulation.md.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -72,33 +74,64 @@ def unseen(trials: float, confidence: float) -> float:
     return -math.expm1(math.log((1 - confidence) / 2) / max(trials, 1))
 
 
+def _around_ratio(
+    value: float, amounts: Floats, bases: Floats, most: float, trials: float | None, confidence: float
+) -> Interval:
+    below, above = map(float, margins(amounts, bases, confidence))
+    least = 0.0 if trials is None else unseen(trials, confidence)
+    below, above = max(below, 1e-12 * value, least * (value == most)), max(above, 1e-12 * value, least)
+    return max(value - below, 0.0), min(value + above, most)
+
+
 class Estimate(float):
     """A simulated number. `error` is the longer arm of its 95% `interval`."""
 
     method, error_kind = "simulation", "estimate"
-    _parts: tuple[Floats, Floats, float, float | None]
+    at_most: bool = False
+    """Whether the event was too rare to be seen, so that the number is only an upper limit."""
+    most: float = math.inf
+    """The largest value that it could have, which is 1 for a chance."""
+    _bounds: Callable[[float], Interval]
+
+    @classmethod
+    def bounded(cls, value: float, bounds: Callable[[float], Interval], most: float = math.inf) -> "Estimate":
+        """With a function that gives the interval at any confidence. That must pickle."""
+        estimate = cls(value)
+        estimate._bounds, estimate.most = bounds, most
+        return estimate
 
     @classmethod
     def of(cls, amounts: Floats, bases: Floats, most: float = math.inf, trials: float | None = None) -> "Estimate":
         """The ratio of two sums over batches. With `trials` it is a chance, which may be too small to have shown."""
         if not bases.any():
             amounts, bases = np.zeros(2), np.ones(2)
-        estimate = cls(min(amounts.sum() / bases.sum(), most))
-        estimate._parts = amounts, bases, most, trials
-        return estimate
+        value = float(min(amounts.sum() / bases.sum(), most))
+        return cls.bounded(value, partial(_around_ratio, value, amounts, bases, most, trials), most)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_parts" in state:  # An older pickle holds the arguments of `of`.
+            state = vars(Estimate.of(*state["_parts"]))
+        vars(self).update(state)
 
     def interval(self, confidence: float = 0.95) -> Interval:
         """The confidence interval, as (low, high)."""
-        amounts, bases, most, trials = self._parts
-        below, above = map(float, margins(amounts, bases, confidence := checked_confidence(confidence)))
-        least = 0.0 if trials is None else unseen(trials, confidence)
-        below, above = max(below, 1e-12 * self, least * (self == most)), max(above, 1e-12 * self, least)
-        return max(self - below, 0.0), min(self + above, most)
+        return self._bounds(checked_confidence(confidence))
 
     @property
     def error(self) -> float:
         low, high = self.interval()
-        return max(high - self, self - low)
+        return 0.0 if low == high else max(high - self, self - low)
+
+    def never_zero(self) -> "Estimate":
+        """Itself, unless it is 0 only because nothing was seen. Then it is the upper end of its interval."""
+        if self or not (high := self.interval()[1]):
+            return self
+        limit = Estimate.bounded(high, self._bounds, self.most)
+        limit.at_most = True
+        return limit
+
+    def __repr__(self) -> str:
+        return f"< {self:.2g}" if self.at_most else super().__repr__()
 
 
 class Estimates(np.ndarray):

@@ -3,18 +3,21 @@
 import math
 import re
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, overload
 
 import numpy as np
 
 from bulkq.errors import ModelError
+from bulkq.lazy import cached_property
 from bulkq.model.inputs import Many, Time, Times
 from bulkq.numerics.arrays import Floats, Ints
-from bulkq.results.distribution import Count, Distribution, Stack, as_levels, as_points
+from bulkq.results.distribution import Count, Distribution, Stack, as_levels, as_points, shaped
 from bulkq.simulation.intervals import Estimate, Interval, checked_confidence, margins, unseen
 
 SAME = 1e-9  # Times this close, relative to their size, differ by rounding alone.
 _GROUPS = 512
+_MOMENTS = ("mean", "std", "var")
 
 
 @dataclass(frozen=True)
@@ -62,22 +65,39 @@ def tidied(times: Floats, known: Floats) -> Floats:
     return np.where(np.abs(nearest - times) <= SAME * nearest, nearest, times)
 
 
+def statistic_named(statistic: str, x: Any, discrete: bool) -> tuple[str, Any]:
+    """The arguments of `interval`, checked, as the name of a method of a distribution and its point."""
+    name = "p50" if statistic == "median" else str(statistic)
+    percentile = re.fullmatch(r"p(100|\d?\d(\.\d+)?)", name)
+    functions = ("cdf", "sf", "ppf", "isf", *(["pmf"] if discrete else []))
+    if not (percentile or name in _MOMENTS or name in functions):
+        remedy = f"choose mean, std, var, median, a percentile such as p99, {', '.join(functions)}"
+        raise ModelError(f"no interval for {statistic!r}", remedy)
+    if name in functions and x is None:
+        raise ModelError(f'the interval of {name} needs a point, as in interval("{name}", 0.5)')
+    if name not in functions and x is not None:
+        raise ModelError(f"the interval of {statistic} takes no point", f"for a level, write confidence={x!r}")
+    return ("ppf", float(f"{percentile[1]}e-2")) if percentile else (name, x)
+
+
 class Observed(Distribution):
     """A simulated distribution. `error` is the longest arm of the 95% interval of any of its probabilities."""
 
     method, error_kind = "simulation", "estimate"
 
     def __init__(self, cells: Cells) -> None:
-        self._cells = cells
+        self._cells, self.trials = cells, cells.trials
         self._lows, self._highs = cells.lows - self.discrete, cells.highs  # A count k stands for (k - 1, k].
         below = np.append(0.0, np.cumsum(cells.weights))
         self._below = below / below[-1]
         self._totals = cells.table.sum(axis=1)
         self._before = np.cumsum(cells.table, axis=1) - cells.table
         self.mass = 1.0 if np.isfinite(cells.highs[-1]) else float(self._below[-2])
-        columns = np.unique(cells.groups)
-        chances = np.hstack([self._before[:, columns], cells.table[:, columns]])
-        self.error = min(max(float(np.max(margins(chances, self._totals, 0.95))), unseen(cells.trials, 0.95)), 1.0)
+
+    @cached_property
+    def error(self) -> float:  # type: ignore[override]
+        chances = np.hstack([self._before, self._cells.table])
+        return min(max(float(np.max(margins(chances, self._totals, 0.95))), unseen(self._cells.trials, 0.95)), 1.0)
 
     def _place(self, points: Floats) -> tuple[Ints, Floats]:
         """For each point, the last cell that starts by it, and the share of that cell which it has passed."""
@@ -121,6 +141,17 @@ class Observed(Distribution):
     def var(self) -> float:
         return self._cells.variance
 
+    def pdf(self, x: Times) -> float | Floats:
+        """A rough density of a duration: the slope of the cdf across a twentieth of `x`, or of the median if more."""
+
+        def slope(points: Floats) -> Floats:
+            near = np.clip(points, 0, 1e300)
+            reach = np.maximum(near, self.ppf((self.cdf(0) + self.mass) / 2) or 1.0) / 40
+            low, high = np.maximum(near - reach, 0), near + reach
+            return np.asarray((self._cdf(high) - self._cdf(low)) / (high - low) * (points >= 0))
+
+        return shaped(slope, as_points(x))
+
     def _density(self, points: Floats) -> Floats:
         return np.where(points == np.floor(points), self._cdf(points) - self._cdf(points - 1), 0.0)
 
@@ -131,26 +162,19 @@ class Observed(Distribution):
     def interval(self, statistic: str, x: object = None, *, confidence: float = 0.95) -> tuple[object, object]:
         """The confidence interval of a statistic, as (low, high).
 
-        It is "mean", "median" or a percentile such as "p99.9"; or "cdf", "sf", "pmf", "ppf" or "isf" at `x`.
+        It is "mean", "std", "var", "median" or a percentile such as "p99.9"; or else "cdf", "sf", "pmf", "ppf"
+        or "isf" at `x`.
         """
         confidence = checked_confidence(confidence)
-        name = "p50" if statistic == "median" else str(statistic)
-        percentile = re.fullmatch(r"p(100|\d?\d(\.\d+)?)", name)
-        functions = ("cdf", "sf", "ppf", "isf", *(["pmf"] if self.discrete else []))
-        if not (percentile or name == "mean" or name in functions):
-            remedy = f"choose mean, median, a percentile such as p99, {', '.join(functions)}"
-            raise ModelError(f"no interval for {statistic!r}", remedy)
-        if name in functions and x is None:
-            raise ModelError(f'the interval of {name} needs a point, as in interval("{name}", 0.5)')
-        if name not in functions and x is not None:
-            raise ModelError(f"the interval of {statistic} takes no point", f"for a level, write confidence={x!r}")
-        if name == "mean":
+        name, x = statistic_named(statistic, x, self.discrete)
+        if name in _MOMENTS:
             if self.mass < 1:
                 return math.inf, math.inf
-            low, high = Estimate.of(self._cells.sums, self._totals).interval(confidence)
-            return low * (1 - SAME), high * (1 + SAME)
-        if percentile:
-            return self._quantile(float(percentile[1]) / 100, confidence)
+            low, high = Estimate.of(self._cells.sums if name == "mean" else self._squares, self._totals).interval(
+                confidence
+            )
+            power = 0.5 if name == "std" else 1.0
+            return low**power * (1 - SAME), high**power * (1 + SAME)
         if name in ("ppf", "isf"):
             points = as_levels(x) if name == "ppf" else 1 - as_levels(x)
             pairs = [self._quantile(level, confidence) for level in points.ravel()]
@@ -159,6 +183,32 @@ class Observed(Distribution):
             pairs = [self._chance(name, point, confidence) for point in points.ravel()]
         lows, highs = np.array(pairs).reshape(-1, 2).T
         return (lows.reshape(points.shape), highs.reshape(points.shape)) if points.ndim else pairs[0]
+
+    @cached_property
+    def _squares(self) -> Floats:
+        """Each batch's share of the squares about the mean, taking the values within a group to be alike."""
+        cells = self._cells
+        squares = np.bincount(cells.groups, cells.weights * ((cells.lows + cells.highs) / 2 - self.mean()) ** 2)
+        shares = cells.table @ (squares / np.bincount(cells.groups, cells.weights))
+        return np.asarray(shares * (cells.variance * self._totals.sum() / (shares.sum() or 1.0)))
+
+    def estimate(self, statistic: str, x: Time | None = None) -> Estimate:
+        """One figure with its interval. The arguments are those of `interval`, but for the names of percentiles."""
+        value = getattr(self, statistic)(*([] if x is None else [x]))
+        most = 1.0 if statistic in ("cdf", "sf", "pmf") else math.inf
+        return Estimate.bounded(value, partial(self._bounds, statistic, x), most)
+
+    def chance_finite(self) -> Estimate:
+        """The `mass`, with its interval."""
+        return self.estimate("cdf", 1e300) if self.mass < 1 else Estimate.of(np.ones(2), np.ones(2), 1.0)
+
+    def glance(self) -> "Observed":
+        """The run that a table shows. A law that is refined on demand has several."""
+        return self
+
+    def _bounds(self, statistic: str, x: Time | None, confidence: float) -> Interval:
+        low, high = self.interval(statistic, x, confidence=confidence)
+        return float(low), float(high)
 
     def _batches_below(self, cell: int, level: float) -> Floats:
         """Each batch's weight up to the place in this cell at which the pooled cdf is `level`."""

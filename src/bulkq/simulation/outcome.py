@@ -18,7 +18,7 @@ class _Simulated(Result):
     """How many others were discarded before them."""
     replications: int = 1
     """The number of independent runs."""
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()  # type: ignore[assignment]
     """What may make the intervals too narrow."""
 
 

@@ -1,16 +1,14 @@
 """The questions that the simulator answers."""
 
-import secrets
 from collections.abc import Collection
-from numbers import Integral
-from typing import Any, Protocol, TypeAlias, overload
+from typing import Protocol, overload
 
 import numpy as np
 
 from bulkq.errors import LogError, ModelError, Remedy
 from bulkq.model import checks, held
 from bulkq.model.features import BASIC, Scope
-from bulkq.model.inputs import Initial, Time, Times
+from bulkq.model.inputs import Initial, Seed, Time, Times
 from bulkq.model.queue import Queue, checked_queue
 from bulkq.simulation.long_run import long_run, replayed
 from bulkq.simulation.outcome import Outcome, OutcomeOverTime
@@ -19,7 +17,6 @@ from bulkq.simulation.replications import replicated
 _SCOPE = Scope(BASIC)
 _CUSTOMERS = 1_000_000
 _REPLICATIONS = 10_000
-Seed: TypeAlias = int | np.integer[Any] | np.random.Generator | None
 
 
 class ArrivalLog(Protocol):
@@ -27,16 +24,6 @@ class ArrivalLog(Protocol):
     def times(self) -> Times: ...
     @property
     def sizes(self) -> Collection[float]: ...
-
-
-def _seed(seed: Seed) -> int:
-    if seed is None:
-        return secrets.randbits(48)  # Short enough to pass through JSON unharmed.
-    if isinstance(seed, np.random.Generator):
-        return int(seed.integers(2**48))
-    if isinstance(seed, bool) or not isinstance(seed, Integral) or int(seed) < 0:
-        raise ModelError(f"seed must be a whole number, at least 0, or None, not {seed!r}")
-    return int(seed)
 
 
 def _length(value: float, field: str, least: int) -> int:
@@ -85,11 +72,11 @@ def simulate(
         if set(counts) != {0} or replications != _REPLICATIONS:
             raise ModelError("initial and replications do not change the long run", "give times too, or leave them out")
         queue.require_stable()
-        return long_run(queue, customers, _seed(seed))
+        return long_run(queue, customers, checks.seed(seed))
     if customers != _CUSTOMERS:
         raise ModelError("customers is the length of one long run", "with times, give replications instead")
     points, single = checks.points(times, "times", times=True)
-    result = replicated(queue, points, counts, replications, _seed(seed))
+    result = replicated(queue, points, counts, replications, checks.seed(seed))
     return result[0] if single else result
 
 
@@ -126,4 +113,4 @@ def replay(log: ArrivalLog, queue: Queue, seed: Seed = None) -> Outcome:
     if (times[1:] <= times[:-1]).any():
         times, batches = np.unique(times, return_inverse=True)
         sizes = np.bincount(batches, sizes)
-    return replayed(queue, times, sizes, _seed(seed))
+    return replayed(queue, times, sizes, checks.seed(seed))
