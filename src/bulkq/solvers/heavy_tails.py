@@ -48,12 +48,13 @@ def needs(question: str, queue: Queue, field: str, order: int, laws: Iterable[La
         met = field == "wait" or (steady and not queue.catastrophe_rate)
         room = math.inf if queue.buffer is None else queue.buffer + queue.servers * queue.rule.max
         found.append(Need(sizes, order + met, steady and room == math.inf, room))
-    if steady and queue.buffer == 0:
+    no_line = steady and (queue.buffer == 0 or queue.patience == 0)
+    if no_line:  # A sojourn is then a service, however many servers there are.
         power = order * (field == "sojourn")
     else:
         power = (order + steady) * (timed or (steady and queue.buffer is None) or question == "busy_period")
     own = [law for law in (queue.laws if laws is None else laws) if isinstance(law, ScipyLaw) and power]
-    return found + [Need(law, power, steady and queue.servers == 1) for law in own]
+    return found + [Need(law, power, no_line or (steady and queue.servers == 1)) for law in own]
 
 
 def diverges(needs: list[Need]) -> bool:

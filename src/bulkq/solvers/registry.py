@@ -31,6 +31,7 @@ COUNT_TOLERANCE = 1e-10
 _PACKAGES = (
     *("branching", "embedded", "infinite_server", "papers", "pollaczek_khinchine", "wiener_hopf"),
     *("markov", "markov.discrete", "markov.passage"),
+    *("crommelin", "erlang_loss"),
 )
 FIELDS = {
     "steady": (
