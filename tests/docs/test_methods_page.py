@@ -17,6 +17,7 @@ EXPONENTIAL, GENERAL = bq.Exponential(mean=1.0), stats.uniform(0.5, 1.0)
 BURSTY = bq.MarkovArrivals([[-0.7, 0.1], [0.2, -0.3]], [[0.6, 0], [0, 0.1]])
 DAILY = bq.Poisson(bq.Schedule({0: 0.2, 5: 0.6}, period=10))
 SLOTS = {"arrivals": bq.Bernoulli(0.2), "service": bq.Deterministic(2)}
+FIXED = {"service": bq.Deterministic(1), "servers": 3}
 MODELS = {
     "Single arrivals, exponential service": {"arrivals": bq.Poisson(0.5), "service": EXPONENTIAL},
     "Batches of one size, exponential service": {"arrivals": bq.Poisson(0.2, 3), "service": EXPONENTIAL},
@@ -48,6 +49,14 @@ MODELS = {
     },
     'Any service, the `"oldest"` timer, batch arrivals': {"service": GENERAL, "batching": bq.Batching(4, timeout=1)},
     "Any service, several servers": {"service": GENERAL, "servers": 3},
+    "A fixed service time, several servers": FIXED,
+    "A fixed service time, several servers, `MarkovArrivals`": {**FIXED, "arrivals": BURSTY},
+    "Single arrivals, any service, several servers, `buffer=0`": {
+        "arrivals": bq.Poisson(2),
+        "service": GENERAL,
+        "servers": 3,
+        "buffer": 0,
+    },
     "Several servers with `Batching`": {"servers": 3, "batching": bq.Batching(4)},
     "`Bernoulli` arrivals": SLOTS,
     "`Bernoulli` arrivals, `min=0`": {**SLOTS, "batching": bq.Batching(2, 0)},
@@ -87,9 +96,9 @@ def test_kendall_s_notation_fits_each_model():
         assert ("(t)" in arrivals, "^" in service, bool(room)) == (
             bool(queue.schedule),
             queue.batches,
-            bool(queue.buffer),
+            queue.buffer is not None,
         )
-        assert service.startswith("G") == (queue.law().phase_type is None), name
+        assert service.startswith(("G", "D")) == (queue.law().phase_type is None), name
         assert servers == {1: "1", math.inf: "∞"}.get(queue.servers, "c"), name
 
 
