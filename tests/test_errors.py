@@ -42,7 +42,7 @@ def test_a_copy_keeps_the_data(clone):
 @pytest.mark.parametrize(
     ("queue", "cause", "remedies"),
     [
-        (bq.Queue(BURSTS, bq.Deterministic(1), 2), "several servers", [Remedy.SIMULATE]),
+        (bq.Queue(BURSTS, bq.Empirical([0.5, 1.5]), 2), "several servers", [Remedy.SIMULATE]),
         (
             bq.Queue(BURSTS, bq.Deterministic(1), batching=bq.Batching(4, timeout=1)),
             '"oldest" timer',

@@ -140,7 +140,7 @@ def test_logged_service_becomes_phase_type_where_it_must(run, rng):
     assert "phase-type" in answer["notes"][0]
     assert answer["steady"]["sojourn"]["mean"] == pytest.approx(answer["replay"]["sojourn"]["mean"], rel=0.15)
     assert "give --service-kind phase-type" in run(f"{line} --service-kind empirical", status=2)[1]
-    assert "simulate" in run(f"solve {LOG} --kind poisson --servers 2 --service fixed:1s", status=2)[1]
+    assert "simulate" in run(f"solve {LOG} --kind poisson --servers 2 --service lognorm:s=0.5,scale=1s", status=2)[1]
 
 
 def test_a_table_by_size_becomes_phase_type_over_time(rng):

@@ -18,7 +18,7 @@ FLAGS = {
     for name, each in typer.main.get_command(app).commands.items()
 }
 PYTHON = re.compile(r'\w\(\)|\w="|bulkq\.\w|(?<!--)\btol\b')
-HARD = "--rate 1 --service fixed:1 --servers 2"  # No numerical method takes it.
+HARD = "--rate 1 --service lognorm:s=0.5,scale=1 --servers 2"  # No numerical method takes it.
 
 
 def test_every_remedy_has_words():
@@ -104,7 +104,7 @@ def test_the_reasons_of_a_sizing_are_worded(command, monkeypatch):
 
 
 def test_the_reasons_of_a_sweep_are_worded(command):
-    out = command("sweep --service fixed:1 --servers 2 --grid rate=1,3 --metrics number.mean")[0]
+    out = command("sweep --service lognorm:s=0.5,scale=1 --servers 2 --grid rate=1,3 --metrics number.mean")[0]
     assert "use --method simulation" in out
     assert not PYTHON.search(out)
 

@@ -65,7 +65,7 @@ def test_what_cannot_be_met_or_judged_says_why():
     with pytest.raises(bq.TargetError, match=r"sojourn\.p99 = 4\.605"):
         bq.size(mm1(2), "servers", "sojourn.p99 <= 2")
     with pytest.raises(bq.UnsupportedError, match='method="simulation"'):
-        bq.size(bq.Queue(bq.Poisson(2), bq.Deterministic(1)), "servers", "wait.mean <= 1")
+        bq.size(bq.Queue(bq.Poisson(2), bq.Empirical([0.5, 1.5])), "servers", "wait.mean <= 1")
 
 
 def test_a_rare_wait_gets_a_tolerance_to_match():

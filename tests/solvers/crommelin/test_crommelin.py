@@ -186,6 +186,13 @@ def test_a_power_tail_is_the_limit_of_its_cuts(process):
         assert ours.moment(6) == math.inf
 
 
+def test_a_long_tail_needs_only_the_jumps_of_one_service():
+    queue = bq.Queue(bq.Poisson(20, stats.zipf(4.5)), UNIT, 100)
+    with bq.allow(operations=2e10):
+        number = bq.steady(queue).number
+    assert number.cdf(np.arange(100)).sum() == pytest.approx(100 * (1 - queue.load), rel=1e-10)  # The idle servers
+
+
 def test_a_long_tail_pickles_and_reads_the_same_in_any_order():
     queue = bq.Queue(bq.Poisson(2, stats.zipf(3.5)), UNIT, 4)
     first, second = bq.steady(queue).sojourn, pickle.loads(pickle.dumps(bq.steady(queue).sojourn))
