@@ -10,7 +10,7 @@ import bulkq as bq
 from bulkq.jit.kernel import interpreting
 from bulkq.simulation import state
 from bulkq.simulation.engine import Engine
-from bulkq.simulation.kernels import leaving, replicating
+from bulkq.simulation.kernels import clock, leaving, replicating
 from bulkq.simulation.records import columns
 from bulkq.simulation.replications import _stuck
 from bulkq.simulation.sources import recorded
@@ -19,13 +19,13 @@ from tests.simulation.test_simulation import LONG_RUN, ONE, OVER_TIME, SURE
 
 def replaying(queue, times, sizes):
     engine = Engine(queue, recorded(np.array(times, float), np.array(sizes, float)), np.random.default_rng(0), 100)
-    engine.rules.draining, engine.state.stream.mode, engine.state.batch = True, state.USUAL, 0
+    engine.rules.draining, engine.state.batch = True, 0
     return engine
 
 
 def visits_in(table, rows):
     seen = columns(table, 0, rows)
-    return list(zip(seen.wait, seen.sojourn, seen.count, strict=True))
+    return list(zip(seen.wait, seen.sojourn, seen.weight, strict=True))
 
 
 def run(engine, until=math.inf):
@@ -37,7 +37,7 @@ def run(engine, until=math.inf):
 
 def line(engine):
     """The indices of the waiting groups, which must be linked both ways."""
-    groups, chain = engine.world.groups, engine.state.station.line
+    groups, chain = engine.world.groups, engine.world.stations[0].line
     indices, index = [], chain.first
     while index:
         assert groups[index].ahead == (indices[-1] if indices else state.NOBODY)
@@ -50,11 +50,11 @@ def line(engine):
 
 def give_up(engine, place, count):
     """So many of the group at this place in the line leave unserved."""
-    visits, world, groups = engine.tend().visits, engine.state, engine.world.groups
+    visits, now, station, groups = engine.tend().visits, engine.state, engine.world.stations[0], engine.world.groups
     with interpreting(math.inf):
-        index = leaving.leave_line(world, world.station, groups, line(engine)[place], count)
-        leaving.depart(engine.run, world, world.station, groups[index], index, visits[0], world.now)
-    world.station.settling = True
+        clock.unsettle(now, station)
+        index = leaving.leave_line(now, station, groups, line(engine)[place], count)
+        leaving.depart(engine.run, now, station, groups[index], index, visits[0], now.now)
     return visits_in(visits, engine.run.logged)
 
 
@@ -63,7 +63,7 @@ def test_customers_leave_from_within_the_line():
     assert run(engine, 5) == []  # The first is in service, and has no sojourn yet.
     assert give_up(engine, 1, 2) == [(3, 3, 2)]
     assert give_up(engine, 2, 1) == [(2, 2, 1)]
-    assert engine.state.station.number == 4
+    assert engine.world.stations[0].number == 4
     assert run(engine) == [(0, 10, 1), (9, 19, 1), (18, 28, 1), (26, 36, 1)]
 
 

@@ -37,7 +37,7 @@ def _tally(visits: Visits, rows: int, kind: int, base: int, tallies: _Tallies) -
     for row in range(rows):
         visit = visits[row]
         value = visit.sojourn if kind == SOJOURN else visit.wait
-        weight, batch = visit.leads if kind == BATCH_WAIT else visit.count, np.uint64(int(visit.batch))
+        weight, batch = visit.leads if kind == BATCH_WAIT else visit.weight, np.uint64(int(visit.batch))
         if not weight:
             continue
         records += 1

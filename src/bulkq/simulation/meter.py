@@ -13,7 +13,7 @@ from bulkq.numerics.arrays import Floats, Ints
 from bulkq.simulation.engine import Engine
 from bulkq.simulation.histogram import DURATIONS, Histogram, merge_rows
 from bulkq.simulation.intervals import BATCHES, Estimate, correlation, residuals_of
-from bulkq.simulation.kernels.cells import AT_START, NUMBER, SERVED_BATCH, WAITING, cell_of, cell_range
+from bulkq.simulation.kernels.cells import AT_START, NUMBER, SERVED_BATCH, WAITING, cell_range
 from bulkq.simulation.observed import Cells, Observed, ObservedCounts
 from bulkq.simulation.outcome import Outcome
 from bulkq.simulation.records import columns, doubled, table
@@ -27,9 +27,10 @@ class Meter:
         self.engine, self.batches, self.label, self.customers = engine, batches, label, max(customers, 1)
         self.counts: list[list[tuple[Ints, Floats]]] = []
         self._totals, self.offered = table(Totals[float], BATCHES), 0
-        self.time, self.area = np.zeros(0), np.zeros(0)  # Of each batch: its length, and the integral of the number.
+        # Of each batch, summed over the replicas: its length, and the integral of the number.
+        self.time, self.area = np.zeros(0), np.zeros(0)
         self.wait, self.sojourn, self.batch_wait = (Histogram(kind, engine.scale, batches) for kind in DURATIONS)
-        if not engine.rules.draining and engine.queue.arrivals.sizes.largest == 1:
+        if engine.rules.requests or (not engine.rules.draining and engine.queue.arrivals.sizes.largest == 1):
             self.batch_wait = self.wait
 
     @property
@@ -46,10 +47,7 @@ class Meter:
         engine, state, batch = self.engine, self.engine.state, len(self.counts)
         state.quota, state.until, state.batch = customers, state.now + time, batch if self.batches else UNMEASURED
         engine.advance(self.take)
-        rows = engine.counts[:, : engine.run.peak + 1]
-        self.counts.append([(cells := row.nonzero()[0], row[cells]) for row in rows])
-        rows[:] = 0
-        engine.run.peak = cell_of(int(state.station.number))
+        self.counts.append(engine.tallies())
         cells, times = self.counts[-1][NUMBER]
         self.time = np.append(self.time, times.sum())
         self.area = np.append(self.area, cell_range(cells)[0] @ times)
@@ -95,15 +93,20 @@ class Meter:
     def outcome(self, question: str, seed: int, warmup: int, warnings: list[str]) -> Outcome:
         """What has been seen. It stays as it is if the run goes on."""
         engine, queue, totals = self.engine, self.engine.queue, self.totals
-        trials = None if queue.buffer is None else totals.arrivals.sum() or None
+        never_waits = queue.buffer == 0 or (queue.servers == math.inf and queue.rule.min == 1)
+
+        def share(customers: Floats, *, possible: bool) -> Callable[[], Estimate]:
+            """Of those offered. What is `possible` may have been too rare to show."""
+            return partial(Estimate.of, customers, totals.offered, 1.0, possible * totals.arrivals.sum() or None)
+
         makers: dict[str, Callable[[], object]] = {
             "number": self.law(NUMBER),
             "waiting": self.law(WAITING),
             "utilization": partial(Estimate.of, totals.busy_time / queue.servers, self.time, 1.0),
-            "throughput": partial(Estimate.of, totals.served, self.time * engine.unit),
-            "loss": partial(Estimate.of, totals.offered - totals.admitted, totals.offered, 1.0, trials),
+            "throughput": partial(Estimate.of, totals.served, self.time * engine.unit / queue.replicas),
+            "loss": share(totals.offered - totals.admitted, possible=queue.buffer is not None),
+            "abandonment": share(totals.abandoned, possible=queue.patience is not None and not never_waits),
         }
-        makers["abandonment"] = partial(Estimate.of, np.zeros(2), np.ones(2))
         seen = {
             each: each.cells(engine.unit, engine.known_times(), len(self.counts))
             for each in self._histograms
@@ -115,7 +118,7 @@ class Meter:
                 makers[name] = partial(Observed, seen[histogram])
             else:
                 cause = f"no customer was served in the run, so it has no {name}"
-                refusals[name] = Message(cause, "check the rate and buffer")
+                refusals[name] = Message(cause, "check the rate, buffer and patience")
         for name, row in (("served_batch", SERVED_BATCH), ("at_service_start", AT_START)):
             if any(len(batch[row][0]) for batch in self.counts):
                 makers[name] = self.law(row)

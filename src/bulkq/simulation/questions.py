@@ -7,14 +7,14 @@ import numpy as np
 
 from bulkq.errors import LogError, ModelError, Remedy
 from bulkq.model import checks, held
-from bulkq.model.features import BASIC, Scope
+from bulkq.model.features import DEPLOYED, Scope
 from bulkq.model.inputs import Initial, Seed, Time, Times
 from bulkq.model.queue import Queue, checked_queue
 from bulkq.simulation.long_run import long_run, replayed
 from bulkq.simulation.outcome import Outcome, OutcomeOverTime
 from bulkq.simulation.replications import replicated
 
-_SCOPE = Scope(BASIC)
+_SCOPE = Scope(DEPLOYED)
 _CUSTOMERS = 1_000_000
 _REPLICATIONS = 10_000
 

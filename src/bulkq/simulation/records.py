@@ -17,7 +17,7 @@ class Records(Protocol[R]):
     """A NumPy array of records. A row that is read is a view, and a row that is assigned is copied."""
 
     def __len__(self) -> int: ...
-    def __getitem__(self, index: int, /) -> R: ...
+    def __getitem__(self, index: int | tuple[int, int], /) -> R: ...
     def __setitem__(self, index: int, row: R, /) -> None: ...
 
 
@@ -32,7 +32,7 @@ def _dtype(kind: Any) -> np.dtype:
     return np.dtype((_Row, np.dtype(fields, align=True)))
 
 
-def table(kind: type[R], rows: int = 1) -> Records[R]:
+def table(kind: type[R], rows: int | tuple[int, int] = 1) -> Records[R]:
     """Rows of zeros, with the fields that `kind` declares. A field may itself be a record."""
     return cast(Records[R], np.zeros(rows, _dtype(cast(Any, kind))))
 
@@ -49,7 +49,7 @@ def filled(kind: type[R], *fields: ArrayLike) -> Records[R]:
 def doubled(rows: Records[R]) -> Records[R]:
     """The same rows, with as many again of zeros."""
     old = np.asarray(rows)
-    new = np.zeros(2 * len(old), old.dtype)
+    new = np.zeros((2 * len(old), *old.shape[1:]), old.dtype)
     new[: len(old)] = old
     return cast(Records[R], new)
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from copy import copy
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,8 +15,7 @@ from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats, Ints
 from bulkq.simulation.engine import Engine, require_events
 from bulkq.simulation.intervals import BATCHES, Estimate, Estimates
-from bulkq.simulation.kernels.cells import cell_of
-from bulkq.simulation.kernels.replicating import Cursor, Opening, Plan, Point, Probe, Snapshot, replicate
+from bulkq.simulation.kernels.replicating import Cursor, Plan, Point, Probe, Snapshot, replicate
 from bulkq.simulation.observed import Cells, Observed, ObservedCounts, ObservedStack, tidied
 from bulkq.simulation.outcome import OutcomeOverTime
 from bulkq.simulation.records import Records, columns, filled, table
@@ -74,12 +72,11 @@ class _Runs:
         require_events(label, _REMEDY, self.queue, self.source, count * work, count * self.span)
         generator = np.random.default_rng(self.seeds[probing])
         engine = Engine(self.queue, self.source, generator, count * work)
-        engine.run.peak = cell_of(max(self.initial))
         present = generator.choice(list(self.initial), count, p=list(self.initial.values()))
-        openings = filled(Opening, present, *engine.openings(count), generator.random(count) if probing else 0.0)
+        openings, picks = engine.openings(present), generator.random(count * probing)
         points, rows = filled(Point, grid, *self.source.places(grid)), len(grid) * count
         snapshots, probes = table(Snapshot[float], 0 if probing else rows), table(Probe[float], rows if probing else 0)
-        plan = Plan(table(Cursor), copy(engine.world.state), openings, points, _stuck(self.queue), snapshots, probes)
+        plan = Plan(table(Cursor), engine.blank, openings, picks, points, _stuck(self.queue), snapshots, probes)
         done = False
         while not done:
             shared = engine.tend()

@@ -3,17 +3,24 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
-from bulkq.model.arrivals import Bernoulli, MarkovArrivals, Schedule
+from bulkq.model.arrivals import Bernoulli, Clients, MarkovArrivals, Renewal, Schedule
+from bulkq.model.laws import Law, law_of
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats
 from bulkq.simulation.records import Records, columns, filled, table
-from bulkq.simulation.state import GAPS, PHASES, SCHEDULE, Move, Piece
+from bulkq.simulation.state import CLIENTS, GAPS, PHASES, RENEWAL, SCHEDULE, Move, Piece
 
 Draw = Callable[[np.random.Generator, int], Floats]
 _EXPONENTIALS: Draw = np.random.Generator.standard_exponential
+_WIDENING = 1.25  # From one step of an envelope to the next.
+
+
+def no_draws(_: np.random.Generator, count: int) -> Floats:
+    return np.zeros(count)
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,8 @@ class Source:
     moves: Records[Move] = field(default_factory=lambda: table(Move))
     phase_law: Floats = field(default_factory=lambda: np.ones(1))
     phase_rates: Floats = field(default_factory=lambda: np.ones(1))  # In proportion to each phase's arrivals.
+    first_gaps: Draw = no_draws  # Of a renewal process.
+    clients: int = 0
 
     def choices(self, generator: np.random.Generator, count: int) -> Floats:
         """Uniform numbers that choose the moves between phases."""
@@ -54,6 +63,11 @@ def source_of(queue: Queue, *, long_run: bool) -> Source:
     rate, sizes = arrivals.batch_rate, arrivals.sizes.sample
     if isinstance(arrivals, MarkovArrivals):
         return _phases(arrivals)
+    if isinstance(arrivals, Renewal):
+        gap = law_of(arrivals.gap)
+        return Source(gap.sample, sizes, rate, RENEWAL, first_gaps=partial(residuals, gap))
+    if isinstance(arrivals, Clients):
+        return Source(law_of(arrivals.think).sample, sizes, sending_rate(queue), CLIENTS, clients=arrivals.count)
     if isinstance(arrivals, Bernoulli):
         hazard = -math.log1p(-arrivals.p) if arrivals.p < 1 else math.inf
         gaps = poisson_gaps(hazard)
@@ -61,6 +75,32 @@ def source_of(queue: Queue, *, long_run: bool) -> Source:
     if schedule is None or (long_run and schedule.period is None):
         return Source(poisson_gaps(rate), sizes, rate)
     return _scheduled(schedule, sizes)
+
+
+def residuals(law: Law, generator: np.random.Generator, count: int) -> Floats:
+    """Draws of what is left of a gap at a random moment. Its density is sf / mean, which falls, so steps bound it."""
+    first, last = law.mean / 16, law.reach(1e-18)
+    edges = np.append(0.0, np.geomspace(first, last, math.ceil(math.log(last / first, _WIDENING)) + 1))
+    heights, widths = law.sf(edges[:-1]), np.diff(edges)
+    times, missing = np.zeros(count), np.arange(count)
+    while len(missing):
+        step = generator.choice(len(widths), len(missing), p=heights * widths / (heights @ widths))
+        times[missing] = edges[step] + widths[step] * generator.random(len(missing))
+        missing = missing[generator.random(len(missing)) * heights[step] >= law.sf(times[missing])]
+    return times
+
+
+def sending_rate(queue: Queue) -> float:
+    """Customers per unit of time, in the long run. For `Clients` it is a high guess, from how fast they can leave."""
+    if not isinstance(clients := queue.arrivals, Clients):
+        return queue.offered_rate
+    think = law_of(clients.think).mean
+    leaving = queue.offered_rate / max(queue.load, 1) + clients.count * queue.catastrophe_rate
+    if queue.buffer is not None and think:
+        leaving += max(clients.count - queue.buffer * queue.replicas, 0) / think
+    if queue.patience_law is not None:
+        leaving += clients.count / (think + queue.patience_law.mean or math.inf)
+    return min(leaving, clients.batch_rate)
 
 
 def _scheduled(schedule: Schedule, sizes: Draw) -> Source:
@@ -101,4 +141,4 @@ def recorded(times: Floats, sizes: Floats) -> Source:
 
         return read
 
-    return Source(reader(np.diff(times), math.inf), reader(sizes, 0), 0.0)
+    return Source(reader(np.diff(times), math.inf), reader(sizes, 0), 0.0, RENEWAL)

@@ -10,10 +10,16 @@ from bulkq.simulation.records import Index, Records, T
 
 NEVER = 2**62  # A count that is not reached.
 NOBODY = 0  # The index of no group.
+NOWHERE = -1  # The index of no station.
+WATCHED = 0  # The station that stands for "one replica" in a question over time.
 UNMEASURED = -1  # In place of a batch of the batch means.
-GAPS, SCHEDULE, PHASES = range(3)  # Sources of arrivals.
+GAPS, SCHEDULE, PHASES, RENEWAL, CLIENTS = range(5)  # Sources of arrivals. A log is read as a renewal process.
+ROUND_ROBIN, RANDOM, LEAST_LOADED = range(3)  # In the order of `model.queue.Routing`.
 USUAL, SILENT, PROBING = range(3)  # The next arrival may only start the stream, or be a probe.
-GAP, SIZE, CHOICE, CATASTROPHE = range(4)  # Rows of random draws. Those of the service laws follow.
+WAITS, STAYED, ABANDONED = range(3)  # What has become of a customer. One whom a catastrophe removed has stayed.
+# Rows of random draws. Those of the service laws follow. The gaps of clients are their think times.
+GAP, SIZE, CHOICE, CATASTROPHE, REPLICA, PATIENCE = range(6)
+STEP_GROUPS = 3  # The most groups that one step of the loop makes.
 
 
 class Rules:
@@ -23,7 +29,10 @@ class Rules:
     moves: int  # Of Markovian arrivals, from one phase.
     period: float  # Of a schedule,
     period_mass: float  # and the batches that it expects in each.
+    clients: int
     slotted: bool
+    replicas: int
+    routing: int
     servers: int
     most: int  # The batching max, b.
     least: int  # The batching min, a.
@@ -31,8 +40,11 @@ class Rules:
     timeout: float
     oldest: bool  # Whether the timer is the "oldest".
     join: bool
+    requests: bool  # Whether an arriving batch is one request, which stays whole.
     buffer: int
     whole: bool  # Whether a batch that overflows is lost whole.
+    impatient: bool
+    singly: bool  # Whether patience varies, so that the customers of a batch have to be parted.
     fuzz: float  # Events this close are simultaneous.
     draining: bool  # Whether the run ends when arrivals have, and everyone has gone.
 
@@ -48,6 +60,9 @@ class Group:
     behind: Index
     leads: bool  # Whether it holds the first customer of its arriving batch.
     tagged: bool  # Whether it is part of a probe.
+    request: bool  # Whether it is one request, which is never parted.
+    expires: bool  # Whether it has an alarm among the `expiries`,
+    replica: Index  # and if so, the station at which it waits.
 
 
 class GroupList:
@@ -65,23 +80,37 @@ class Service:
 
 
 class Station:
-    """One line and its servers."""
+    """One replica: a line and its servers."""
 
     line: GroupList
+    replica: Index  # Its own row in `stations`, and its column in `heap`.
+    fresh: Index  # From this group on, the line has yet to draw its patience. Those who board at once never do.
     open: Service  # The one that is being boarded; its end is infinite if there is none. Only `join` leaves it open.
     empty: Service  # Where a service that takes nobody is made, as the open one may be in use.
     number: int  # Customers present.
     busy: int  # Services in progress, the open one and the empty ones included.
     empties: int
+    services: int  # Rows of its heap in use.
     deadline: float  # Of the batching timer.
-    settling: bool  # Whether another service may yet start at this instant.
+    tallied: float  # The time up to which its counts are in `Shared.counts`.
+    settling: bool  # Whether another service may yet start at this instant. Then it is in the stack `State.unsettled`,
+    below: int  # above this station.
 
 
 class Stream:
-    """The arrival process."""
+    """The arrival process, and the balancer.
+
+    To put in a probe, set `mode` to PROBING and `arrival` to its time. It is routed like any batch, unless `steered`.
+    Of clients, the one on top of `World.thinking` sends it. A batch that is `coming` becomes a probe by `mode` alone.
+    """
 
     arrival: float  # The time of the next.
     mode: int
+    steered: bool  # Whether the next batch that is not empty goes to the watched station. The turns go on from there.
+    turn: int  # Of round-robin routing.
+    coming: int  # The size of a batch that has been drawn, but has yet to be offered,
+    bound: Index  # and the station that it is bound for.
+    replies: int  # Clients who are to begin thinking at this instant.
     phase: int
     position: float  # Within the schedule's period,
     mass: float  # and the batches that it expects before then.
@@ -90,13 +119,31 @@ class Stream:
 class Totals(Generic[T]):
     offered: T
     admitted: T
+    abandoned: T
     served: T
     arrivals: T  # Batches that were not empty.
-    busy_time: T
+    busy_time: T  # Like the counts, it lags until `catch_up`.
+
+
+class Intake:
+    """What has come to the watched station."""
+
+    offered: int  # Batches that were not empty.
+    entered: int  # Batches of which anyone was admitted.
+    admitted: int  # Customers.
 
 
 class State:
-    """The system at one moment. It stops at `until`, once `quota` were offered, or once `tagged` falls to `goal`."""
+    """The system at one moment. `advance` stops at the first of these, and goes on from there once it is lifted:
+
+    - the clock reaches `until`, and all events of that instant are done;
+    - `quota` customers have been offered, or a probe has come, which sets `quota` to 0;
+    - `tagged` falls to `goal`. One step boards or abandons, never both, so `quitters` and `leader` tell which it was;
+    - the number at the watched station is at most `floor` or at least `ceiling`, when an instant is over;
+    - the batch that would make `intake.offered` reach `nth` is `stream.coming`, and has not been offered yet.
+
+    It also stops if no event is left.
+    """
 
     now: float
     origin: float  # The true time at which the clock read 0.
@@ -105,24 +152,56 @@ class State:
     until: float
     quota: int
     goal: int
-    tagged: int  # Customers of a probe who still wait.
+    floor: int
+    ceiling: int
+    nth: int
+    tagged: int  # Customers of a probe who still wait,
+    quitters: int  # those who have abandoned,
+    leader: int  # and what has become of the first: WAITS, STAYED or ABANDONED.
     batch: int  # The batch of the batch means that is being measured.
-    catastrophe: float  # The time of the next.
-    services: int  # Rows of the heap in use.
+    catastrophe: float  # The time of the next, at any station.
+    unsettled: int  # The top of the stack of stations that are settling. Between instants it is NOWHERE.
+    services: int  # In the heaps of all stations.
     groups: int  # Groups in use.
     highest: Index  # The last row of the pool that was ever used.
     spare: Index  # The first of the groups that were given back, which are linked by `behind`.
     stream: Stream
-    station: Station
+    intake: Intake
     totals: Totals[float]
 
 
+class Alarm:
+    """A row of a binary heap of times. Row 1 is the soonest, and its time is infinite if there is none."""
+
+    time: float
+    owner: int
+    place: int  # The row at which to find the alarm of the owner whose index is this row's.
+    count: int  # In row 0, which is no alarm: how many there are.
+
+
+Alarms = Records[Alarm]
+
+
 class World(NamedTuple):
-    """What a probe copies."""
+    """All that changes in a run. `kernels/worlds.py` copies one, and starts one afresh."""
 
     state: Records[State]  # One row. The interpreter can undo changes to a table, but not to a bare record.
+    stations: Records[Station]
     groups: Records[Group]  # A pool.
-    heap: Records[Service]  # Those that nobody can join, and the empty ones, with the next to end on top.
+    heap: Records[Service]  # By place and station: those that nobody can join, and the empty ones, soonest end on top.
+    agenda: Alarms  # For each station, the next end of a service or of its timer.
+    expiries: Alarms  # When the patience of each waiting group runs out.
+    thinking: Alarms  # When each client who thinks will send. Clients are alike, so these have no owners.
+
+
+class Opening:
+    """How a run starts."""
+
+    present: int  # At every station.
+    phase: int
+    catastrophe: float
+    arrival: float  # The time of the first batch of a renewal process.
+    turn: int
 
 
 class Run:
@@ -135,11 +214,11 @@ class Run:
 
 
 class Visit(Generic[T]):
-    """A group that has departed."""
+    """A group that has departed, and did not abandon."""
 
     wait: T
     sojourn: T
-    count: T
+    weight: T  # Its customers, or 1 if it is a request.
     leads: T
     batch: T
 
@@ -185,4 +264,4 @@ class Shared(NamedTuple):
     moves: Records[Move]
     draws: Draws
     visits: Visits
-    counts: Floats  # By row and cell: the time spent at that count, or the number of services.
+    counts: Floats  # By row and cell: the time that stations spent at that count, or the number of services.

@@ -1,4 +1,4 @@
-"""When a batch comes, and how much of it gets in. (S2) and (S3) of docs/theory/simulation.md."""
+"""When a batch comes, where it goes, and how much of it gets in. (S2) and (S3) of docs/theory/simulation.md."""
 
 import math
 
@@ -7,7 +7,21 @@ import numpy as np
 from bulkq.jit.kernel import kernel
 from bulkq.simulation.kernels.storage import append, new_group
 from bulkq.simulation.records import Records
-from bulkq.simulation.state import PROBING, SILENT, USUAL, Group, Move, Piece, Rules, State, Station, Stream
+from bulkq.simulation.state import (
+    CLIENTS,
+    PROBING,
+    SILENT,
+    USUAL,
+    WAITS,
+    WATCHED,
+    Group,
+    Move,
+    Piece,
+    Rules,
+    State,
+    Station,
+    Stream,
+)
 
 
 @kernel
@@ -48,8 +62,47 @@ def scheduled_gap(rules: Rules, stream: Stream, pieces: Records[Piece[float]], m
 
 
 @kernel
+def least_loaded(stations: Records[Station], choice: float) -> int:
+    """The station with the fewest present. A uniform `choice` breaks ties."""
+    fewest, ties = stations[0].number, 0
+    for replica in range(len(stations)):
+        number = stations[replica].number
+        ties = ties * (number >= fewest) + (number <= fewest)
+        fewest = min(fewest, number)
+    replica, skipped = -1, int(choice * ties)
+    while skipped >= 0:
+        replica += 1
+        skipped -= stations[replica].number == fewest
+    return replica
+
+
+@kernel
+def request_fits(rules: Rules, now: float, station: Station, groups: Records[Group], size: int) -> bool:
+    """Whether a whole request gets in, by (S3). It packs the line, and then the request, into what can start."""
+    rest, index, taken = station.line.count + size, station.line.first, 0
+    room = rules.most - station.open.aboard.count if station.open.aboard.count else 0
+    empties, free, deadline = station.empties * rules.join, rules.servers - station.busy, station.deadline
+    while rest > rules.buffer:
+        head = groups[index].count - taken if index else size
+        if head <= room:
+            rest, room = rest - head, room - head
+            index, taken = groups[index].behind, 0
+        elif room and index and not groups[index].request:  # Those present at time 0 can be parted.
+            rest, room, taken = rest - room, 0, taken + room
+        elif empties:
+            room, empties = rules.most, empties - 1
+        else:
+            if rules.oldest:
+                deadline = (groups[index].arrival if index else now) + rules.timeout
+            if not free or (rest < rules.least and deadline > now + rules.fuzz):
+                return False
+            room, free, deadline = rules.most, free - 1, math.inf
+    return True
+
+
+@kernel
 def admissible(rules: Rules, now: float, station: Station, groups: Records[Group], size: int) -> int:
-    """How many of a batch get in, by (S3). It foresees what `join_service` and `is_due` will take from the line."""
+    """How many of a batch get in, by (S3). It foresees what joining and `is_due` will take from the line."""
     waiting, free = station.line.count, rules.servers - station.busy
     rest = waiting + size
     if station.open.aboard.count:
@@ -62,7 +115,7 @@ def admissible(rules: Rules, now: float, station: Station, groups: Records[Group
         if free > full:  # A server is left for the rest, if they are enough or their timer has run out.
             deadline = station.deadline if full == 0 else math.inf
             taken, index = waiting + size - rest, station.line.first
-            if rules.oldest and taken < waiting:
+            if rules.oldest and taken < waiting and 0 < rest < rules.least:
                 while taken >= groups[index].count:
                     taken -= groups[index].count
                     index = groups[index].behind
@@ -74,22 +127,33 @@ def admissible(rules: Rules, now: float, station: Station, groups: Records[Group
 
 
 @kernel
-def enter_line(state: State, station: Station, groups: Records[Group], count: int) -> None:
+def enter_line(rules: Rules, state: State, station: Station, groups: Records[Group], count: int, request: bool) -> None:
     """So many customers, who were admitted together, go to the back of the line."""
     index = new_group(state, groups)
     group = groups[index]
-    group.arrival, group.count, group.leads = state.now, count, True
+    group.arrival, group.count, group.leads, group.request, group.expires = state.now, count, True, request, False
     group.tagged = state.stream.mode == PROBING
     append(station.line, groups, index)
     station.number += count
-    state.tagged += count * group.tagged
+    if rules.impatient and not station.fresh:
+        station.fresh = index
+    if group.tagged:
+        state.tagged, state.leader = state.tagged + count, WAITS
 
 
 @kernel
-def count_arrival(state: State, offered: int, admitted: int) -> None:
+def count_arrival(rules: Rules, state: State, admitted: int) -> None:
+    """The batch that was coming, which may be empty, has been offered."""
+    stream, offered = state.stream, state.stream.coming
     state.totals.offered += offered
     state.totals.arrivals += offered > 0
     state.totals.admitted += admitted
-    if state.stream.mode == PROBING:
+    if stream.bound == WATCHED:
+        state.intake.offered += offered > 0
+        state.intake.entered += admitted > 0
+        state.intake.admitted += admitted
+    if rules.source == CLIENTS:
+        stream.replies += offered - admitted
+    if stream.mode == PROBING:
         state.quota = 0
-    state.stream.mode = USUAL
+    stream.mode, stream.coming = USUAL, 0

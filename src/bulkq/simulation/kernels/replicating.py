@@ -7,12 +7,11 @@ import math
 from typing import Generic, NamedTuple
 
 from bulkq.jit.kernel import kernel
-from bulkq.numerics.arrays import Ints
-from bulkq.simulation.kernels.arriving import enter_line
+from bulkq.numerics.arrays import Floats, Ints
 from bulkq.simulation.kernels.loop import advance
-from bulkq.simulation.kernels.storage import copy_service
+from bulkq.simulation.kernels.worlds import copy_world, restart
 from bulkq.simulation.records import Records, T
-from bulkq.simulation.state import PROBING, Group, Shared, State, World
+from bulkq.simulation.state import PROBING, WATCHED, Opening, Shared, State, Station, World
 
 RESTART, FOLLOW, PROBE, FIRST, PICKED = range(5)  # Stages of a replication.
 _JAM_CHECK = 64  # Customers between looks at whether a probe is stuck.
@@ -37,15 +36,6 @@ class Probe(Generic[T]):
     picked_wait: T
 
 
-class Opening:
-    """How one replication starts."""
-
-    present: int
-    phase: int
-    catastrophe: float
-    pick: float  # A uniform number, which picks a customer of each probe.
-
-
 class Point:
     """A time at which replications are seen, and its place in the schedule, as in `Stream`."""
 
@@ -66,8 +56,9 @@ class Plan(NamedTuple):
     """Replications. They fill `snapshots` or `probes`, whichever has rows: at point × replications + replication."""
 
     cursor: Records[Cursor]  # One row.
-    empty: Records[State]  # One row.
+    blank: World
     openings: Records[Opening]
+    picks: Floats  # For each replication, a uniform number which picks a customer of each probe.
     points: Records[Point]
     stuck: Ints  # 1 for each number waiting at idle servers that can never change.
     snapshots: Records[Snapshot[float]]
@@ -75,30 +66,19 @@ class Plan(NamedTuple):
 
 
 @kernel
-def _restart(state: State, groups: Records[Group], opening: Opening) -> None:
-    state.stream.phase, state.catastrophe = opening.phase, opening.catastrophe
-    if opening.present:
-        enter_line(state, state.station, groups, opening.present)
-
-
-@kernel
 def _fork(world: World, copy: World, slotted: bool, point: Point) -> None:
     """Copy a world, and make its next event a probe: a batch that comes now, or at the next slot boundary."""
-    copy.state[0] = world.state[0]
+    copy_world(world, copy)
     state = copy.state[0]
-    for index in range(state.highest + 1):
-        copy.groups[index] = world.groups[index]
-    for place in range(state.services):
-        copy_service(world.heap[place], copy.heap[place])
     state.until, state.totals.offered, state.totals.admitted = math.inf, 0, 0
     state.stream.mode, state.stream.arrival = PROBING, state.now + slotted
     state.stream.position, state.stream.mass = point.position, point.mass
 
 
 @kernel
-def _watch(cursor: Cursor, state: State, probe: Probe[float], pick: float, stuck: Ints) -> bool:
+def _watch(cursor: Cursor, state: State, station: Station, probe: Probe[float], pick: float, stuck: Ints) -> bool:
     """Note what a stop of the copy shows of its probe, and set the next stop. False if there is no more to see."""
-    station, waits = state.station, state.tagged > state.goal
+    waits = state.tagged > state.goal
     if cursor.stage == PROBE:
         probe.offered, probe.admitted = state.totals.offered, state.totals.admitted
         cursor.stage, cursor.probed = FIRST, state.now
@@ -121,13 +101,13 @@ def _watch(cursor: Cursor, state: State, probe: Probe[float], pick: float, stuck
 @kernel
 def replicate(world: World, copy: World, shared: Shared, plan: Plan) -> bool:
     """Follow each replication through the plan's times. False means that the buffers must be tended first."""
-    cursor, state, station = plan.cursor[0], world.state[0], world.state[0].station
+    cursor, state, station = plan.cursor[0], world.state[0], world.stations[WATCHED]
     while cursor.replication < len(plan.openings):
         opening, point = plan.openings[cursor.replication], plan.points[cursor.point]
         row = cursor.point * len(plan.openings) + cursor.replication
         if cursor.stage == RESTART:
-            world.state[0], cursor.stage = plan.empty[0], FOLLOW
-            _restart(state, world.groups, opening)
+            restart(world, plan.blank, shared.run[0], opening)
+            cursor.stage = FOLLOW
         state.until = max(point.time - state.origin, state.now)
         if not (advance(world, shared) if cursor.stage == FOLLOW else advance(copy, shared)):
             return False
@@ -140,7 +120,9 @@ def replicate(world: World, copy: World, shared: Shared, plan: Plan) -> bool:
             _fork(world, copy, shared.run[0].rules.slotted, point)
             plan.probes[row].phase, cursor.stage = state.stream.phase, PROBE
             continue
-        elif _watch(cursor, copy.state[0], plan.probes[row], opening.pick, plan.stuck):
+        elif _watch(
+            cursor, copy.state[0], copy.stations[WATCHED], plan.probes[row], plan.picks[cursor.replication], plan.stuck
+        ):
             continue
 
         cursor.point, cursor.stage = cursor.point + 1, FOLLOW

@@ -1,10 +1,10 @@
-"""Random draws, the linked groups of customers, and the heap of services."""
+"""Random draws, the linked groups of customers, and each station's heap of services."""
 
 import math
 
 from bulkq.jit.kernel import kernel
 from bulkq.simulation.records import Records
-from bulkq.simulation.state import NOBODY, Draws, Group, GroupList, Run, Service, State
+from bulkq.simulation.state import NOBODY, Draws, Group, GroupList, Run, Service, State, Station
 
 
 @kernel
@@ -45,30 +45,40 @@ def copy_service(service: Service, to: Service) -> None:
 
 
 @kernel
-def push(state: State, heap: Records[Service], service: Service) -> None:
-    place = state.services
+def push(run: Run, state: State, station: Station, heap: Records[Service], service: Service) -> None:
+    """A step may push once, since the loop pauses when a heap is full."""
+    place, own = station.services, station.replica
+    station.services += 1
     state.services += 1
-    while place > 0 and heap[(place - 1) >> 1].end > service.end:
-        copy_service(heap[(place - 1) >> 1], heap[place])
+    run.steps *= station.services < len(heap)
+    while place > 0 and heap[(place - 1) >> 1, own].end > service.end:
+        copy_service(heap[(place - 1) >> 1, own], heap[place, own])
         place = (place - 1) >> 1
-    copy_service(service, heap[place])
+    copy_service(service, heap[place, own])
 
 
 @kernel
-def remove(state: State, heap: Records[Service], place: int) -> None:
+def remove(state: State, station: Station, heap: Records[Service], place: int) -> None:
     """The hole rises to the top, and sinks to where the last service fits."""
+    own = station.replica
     while place > 0:
-        copy_service(heap[(place - 1) >> 1], heap[place])
+        copy_service(heap[(place - 1) >> 1, own], heap[place, own])
         place = (place - 1) >> 1
+    station.services -= 1
     state.services -= 1
-    last, below = state.services, 1
+    last, below = station.services, 1
     while below < last:
-        below += (below + 1 < last) & (heap[below + 1].end < heap[below].end)
-        if heap[below].end >= heap[last].end:
+        below += (below + 1 < last) & (heap[below + 1, own].end < heap[below, own].end)
+        if heap[below, own].end >= heap[last, own].end:
             break
-        copy_service(heap[below], heap[place])
+        copy_service(heap[below, own], heap[place, own])
         place, below = below, 2 * below + 1
-    copy_service(heap[last], heap[place])
+    copy_service(heap[last, own], heap[place, own])
+
+
+@kernel
+def next_end(station: Station, heap: Records[Service]) -> float:
+    return min(heap[0, station.replica].end if station.services else math.inf, station.open.end)
 
 
 @kernel
