@@ -101,6 +101,8 @@ def abandon(run: Run, state: State, station: Station, groups: Records[Group], in
     group = groups[index]
     leave_line(state, station, groups, index, group.count)
     state.totals.abandoned += group.count
+    if not station.line.count:  # The timer starts anew, even for a client who sends again in this instant.
+        station.deadline = math.inf
     if group.tagged:
         state.quitters += group.count
         state.leader = ABANDONED if group.leads else state.leader
