@@ -77,7 +77,7 @@ def random_case(rng):
         state.SIZE: rng.integers(0, largest + 1, 89),
         state.REPLICA: rng.random(83),
         state.PATIENCE: rng.integers(0, 16, 79) / 4 if varies else [patience or 0.0],
-        state.CATASTROPHE: rng.exponential(6, 73),
+        state.CATASTROPHE: rng.integers(1, 48, 73) / 4,
     }
     present = 0 if apart else pick(rng, 0, 0, 2, 7)
     queue.starting_counts(present)
@@ -93,8 +93,8 @@ def test_every_part_combines_request_by_request(seed):
             break
         except bq.ModelError:
             continue
-    strikes = accumulate(cycle(draws[state.CATASTROPHE]), initial=3.1)
-    engine = started(queue, draws, arrival=0.25, catastrophe=3.1 if queue.catastrophe_rate else math.inf, **opening)
+    strikes = accumulate(cycle(draws[state.CATASTROPHE]), initial=3.5)
+    engine = started(queue, draws, arrival=0.25, catastrophe=3.5 if queue.catastrophe_rate else math.inf, **opening)
     found = visits(engine, until=until, far=pick(rng, 1.0, math.inf))
 
     clients = engine.source.clients
