@@ -174,7 +174,7 @@ class Alarm:
     """A row of a binary heap of times. Row 1 is the soonest, and its time is infinite if there is none."""
 
     time: float
-    owner: int
+    owner: Index
     place: int  # The row at which to find the alarm of the owner whose index is this row's.
     count: int  # In row 0, which is no alarm: how many there are.
 

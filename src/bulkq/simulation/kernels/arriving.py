@@ -10,6 +10,8 @@ from bulkq.simulation.records import Records
 from bulkq.simulation.state import (
     CLIENTS,
     PROBING,
+    RANDOM,
+    ROUND_ROBIN,
     SILENT,
     USUAL,
     WAITS,
@@ -62,7 +64,7 @@ def scheduled_gap(rules: Rules, stream: Stream, pieces: Records[Piece[float]], m
 
 
 @kernel
-def least_loaded(stations: Records[Station], choice: float) -> int:
+def _least_loaded(stations: Records[Station], choice: float) -> int:
     """The station with the fewest present. A uniform `choice` breaks ties."""
     fewest, ties = stations[0].number, 0
     for replica in range(len(stations)):
@@ -74,6 +76,20 @@ def least_loaded(stations: Records[Station], choice: float) -> int:
         replica += 1
         skipped -= stations[replica].number == fewest
     return replica
+
+
+@kernel
+def route(rules: Rules, stream: Stream, stations: Records[Station], choice: float) -> None:
+    """The balancer picks a station for the batch that is coming. `choice` is uniform, unless stations take turns."""
+    if stream.steered:
+        stream.bound, stream.steered = WATCHED, False
+    elif rules.routing == ROUND_ROBIN:
+        stream.bound = stream.turn
+    elif rules.routing == RANDOM:
+        stream.bound = int(choice * rules.replicas)
+    else:
+        stream.bound = _least_loaded(stations, choice)
+    stream.turn = stream.bound + 1 if stream.bound + 1 < rules.replicas else 0
 
 
 @kernel

@@ -7,6 +7,8 @@ only the arrays that it needs. After a change, run `python -m benchmarks simulat
 
 import math
 
+import numpy as np
+
 from bulkq.jit.kernel import kernel
 from bulkq.simulation.kernels.alarms import add_alarm, drop_alarm, move_alarm
 from bulkq.simulation.kernels.arriving import (
@@ -14,8 +16,8 @@ from bulkq.simulation.kernels.arriving import (
     change_phase,
     count_arrival,
     enter_line,
-    least_loaded,
     request_fits,
+    route,
     scheduled_gap,
 )
 from bulkq.simulation.kernels.cells import AT_START, SERVED_BATCH, cell_of
@@ -32,7 +34,6 @@ from bulkq.simulation.state import (
     NOWHERE,
     PATIENCE,
     PHASES,
-    RANDOM,
     REPLICA,
     ROUND_ROBIN,
     SCHEDULE,
@@ -57,6 +58,7 @@ def advance(world: World, shared: Shared) -> bool:
     _, stations, groups, heap, agenda, expiries, thinking = world
     _, laws, pieces, moves, draws, visits, counts = shared
     rules, stream = run.rules, state.stream
+    fixtures = rules.replicas + rules.clients  # Setting the clock back visits these too.
     while run.steps > 0 and run.peak < counts.shape[1]:
         if state.groups + STEP_GROUPS >= len(groups) or run.logged + state.groups > len(visits):  # All may depart.
             break
@@ -66,8 +68,10 @@ def advance(world: World, shared: Shared) -> bool:
 
         if state.unsettled == NOWHERE:  # The clock moves on.
             event = min(min(stream.arrival, state.catastrophe), agenda[1].time)
-            expiring = expiries[1].time + rules.fuzz < event  # A service that starts as patience runs out is in time.
-            event = max(expiries[1].time, state.now) if expiring else event
+            # A service that starts just as patience runs out is in time, so expiries come last in their instant.
+            expiring = rules.impatient and expiries[1].time + rules.fuzz < event
+            if expiring:
+                event = max(expiries[1].time, state.now)
             if not state.floor < stations[WATCHED].number < state.ceiling and event > state.now + rules.fuzz:
                 return True
             now = min(event, state.until)
@@ -114,7 +118,7 @@ def advance(world: World, shared: Shared) -> bool:
 
         if stream.replies:  # A client begins to think.
             stream.replies -= 1
-            add_alarm(thinking, state.now + draw(run, draws, GAP), NOBODY)
+            add_alarm(thinking, state.now + draw(run, draws, GAP), np.uint32(NOBODY))
             stream.arrival = thinking[1].time
             if stream.replies:
                 continue
@@ -122,10 +126,7 @@ def advance(world: World, shared: Shared) -> bool:
         if stream.coming or stream.arrival <= state.now + rules.fuzz:
             if not stream.coming:  # The source sends a batch.
                 state.credit += _CREDIT
-                if (
-                    state.now > state.far
-                    and state.credit >= state.groups + state.services + rules.replicas + rules.clients
-                ):
+                if state.now > state.far and state.credit >= state.groups + state.services + fixtures:
                     set_back(world)
                 if rules.source == CLIENTS:
                     if thinking[0].count:  # Only a probe can find none.
@@ -142,22 +143,14 @@ def advance(world: World, shared: Shared) -> bool:
                     stream.arrival = (stream.arrival if rules.draining else state.now) + gap
                 stream.coming = 0 if stream.mode == SILENT else size
 
-                if rules.replicas > 1 and stream.coming:  # The balancer routes it.
-                    if stream.steered:
-                        stream.bound, stream.steered = WATCHED, False
-                    elif rules.routing == ROUND_ROBIN:
-                        stream.bound = stream.turn
-                    elif rules.routing == RANDOM:
-                        stream.bound = int(draw(run, draws, REPLICA) * rules.replicas)
-                    else:
-                        stream.bound = least_loaded(stations, draw(run, draws, REPLICA))
-                    stream.turn = stream.bound + 1 if stream.bound + 1 < rules.replicas else 0
+                if rules.replicas > 1 and stream.coming:
+                    route(rules, stream, stations, 0.0 if rules.routing == ROUND_ROBIN else draw(run, draws, REPLICA))
                     if rules.draining and stream.arrival == math.inf:  # No line can grow now, so `min` is waived.
                         for replica in range(rules.replicas):
                             pass_time(state, stations[replica], counts)
                             unsettle(state, stations[replica])
 
-            station, admitted = stations[stream.bound], stream.coming  # It is offered.
+            station, admitted = stations[stream.bound], stream.coming  # The batch is offered.
             pass_time(state, station, counts)
             unsettle(state, station)
             if state.intake.offered + 1 >= state.nth and stream.bound == WATCHED and stream.coming:
@@ -174,8 +167,7 @@ def advance(world: World, shared: Shared) -> bool:
             if run.peak >= counts.shape[1] or stream.replies or stream.arrival <= state.now + rules.fuzz:
                 continue
 
-        replica = state.unsettled
-        station = stations[replica]
+        station = stations[state.unsettled]  # Customers board, or else the station comes to rest.
         joining = rules.join and station.line.count > 0 and station.open.aboard.count + station.empties > 0
         if joining or is_due(rules, state, station, groups):
             if joining and not station.open.aboard.count:
@@ -210,5 +202,5 @@ def advance(world: World, shared: Shared) -> bool:
         if rules.replicas == 1:
             agenda[1].time = due
         else:
-            move_alarm(agenda, agenda[replica].place, due, replica)
+            move_alarm(agenda, agenda[station.replica].place, due, station.replica)
     return False
