@@ -23,6 +23,7 @@ from bulkq.results.distribution import Computed
 from bulkq.results.recipe import Recipe
 from bulkq.results.record import COUNTS, Result
 from bulkq.solvers import heavy_tails
+from bulkq.solvers.reduction import as_given, reduced
 
 R = TypeVar("R", bound=Result)
 Makers = dict[str, Callable[[], Any]]
@@ -143,16 +144,22 @@ def _named(question: str, name: str) -> list[Method]:
 
 def obstacles(question: str, queue: Queue, ask: Ask, name: str = "auto") -> str | None:
     """Why no method of this name applies, in the words of those that are nearest to it. None if one does."""
-    found = {method: method.obstacle(queue, ask) for method in _named(question, name)}
+    known = _named(question, name)
+    try:
+        single = reduced(question, queue)
+    except LimitError as error:
+        return error.cause
+    found = {method: method.obstacle(single, ask) for method in known}
     if not all(found.values()):
         return None
 
     def fitness(method: Method) -> tuple[bool, bool, int]:
-        return has(queue, *method.scope.needs), not method.specialist, len(method.scope.needs)
+        return has(single, *method.scope.needs), not method.specialist, len(method.scope.needs)
 
     best = max(map(fitness, found))
     named = {why: f"{method.name}: {why}" for method, why in found.items() if fitness(method) == best}
-    return "; ".join(named.values()) if len(named) > 1 and name == "auto" else "; ".join(map(str, named))
+    reasons = named.values() if len(named) > 1 and name == "auto" else map(str, named)
+    return as_given("; ".join(reasons), queue, single)
 
 
 def _ways_out(question: str, queue: Queue, ask: Ask) -> Iterator[str]:
@@ -165,9 +172,13 @@ def _ways_out(question: str, queue: Queue, ask: Ask) -> Iterator[str]:
 
 
 def candidates(question: str, queue: Queue, ask: Ask, name: str) -> list[Method]:
-    """The methods to try, in order. There is at least one, since this is where a question is refused."""
-    if able := [method for method in _named(question, name) if method.obstacle(queue, ask) is None]:
-        return sorted(able, key=lambda method: method.place(queue, FIELDS[question][0]))
+    """The methods to try on the `reduced` queue, in order. There is at least one, or the question is refused."""
+    return _able(question, queue, reduced(question, queue), ask, name)
+
+
+def _able(question: str, queue: Queue, single: Queue, ask: Ask, name: str) -> list[Method]:
+    if able := [method for method in _named(question, name) if method.obstacle(single, ask) is None]:
+        return sorted(able, key=lambda method: method.place(single, FIELDS[question][0]))
     why = obstacles(question, queue, ask, name)
     if name == "auto":
         cause, ways = f"no numerical method answers {question} here ({why})", tuple(_ways_out(question, queue, ask))
@@ -239,17 +250,20 @@ def answer(
     `axis` names the points as they were asked for, and `order` gives their places among those of `ask`.
     """
     question = kind.question
-    able, attempts = candidates(question, queue, ask, method), _Attempts(queue, ask)
+    single = reduced(question, queue)
+    able, attempts = _able(question, queue, single, ask, method), _Attempts(single, ask)
     lead, solution = _first(able, lambda option: (option, attempts.solution(option)))
-    lacking = [(option, option.lacks(queue)) for option in able]
+    lacking = [(option, option.lacks(single)) for option in able]
     recipe = Recipe(answer, kind, queue, ask, method, order, axis)
 
     def make(name: str) -> Any:
         options = [option for option, lacks in lacking if name in option.fields and name not in lacks]
-        options.sort(key=lambda option: option.place(queue, name))
+        options.sort(key=lambda option: option.place(single, name))
         with attempts.lock:
             maker, value = _first(options, lambda option: (option, attempts.value(name, option)))
             value = value if order is None else value.take(order)
+            if name == "throughput":
+                return value * queue.replicas
             if isinstance(value, Computed):
                 if attempts.solution(maker).depth and heavy_tails.present(queue):
                     value._vet = Once(partial(attempts.vetted, name, maker, options))
@@ -263,5 +277,7 @@ def answer(
         makers["abandonment"] = float if axis is None else partial(np.zeros, len(*axis.values()))
     for name in set(FIELDS[question]) - set(makers):
         why = next((lacks[name] for _, lacks in lacking if name in lacks), f"method {lead.name!r} lacks it")
-        refusals[name] = Message(f"{name} has no numerical method here ({why})", Remedy.SIMULATE)
+        refusals[name] = Message(
+            f"{name} has no numerical method here ({as_given(why, queue, single)})", Remedy.SIMULATE
+        )
     return kind(question, queue, lead.name, solution.error, makers, refusals=refusals, recipe=recipe, **(axis or {}))

@@ -5,6 +5,7 @@ Equations (M1) and (M2) of docs/theory/markov.md. Every question on the engine s
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from bulkq.model.queue import Queue
 from bulkq.model.sizes import Sizes
 from bulkq.numerics.arrays import NEGLIGIBLE, Floats, Ints, tail_sums
 from bulkq.solvers.markov.service_process import BatchServer, ParallelServers, ServiceProcess
+from bulkq.solvers.reduction import PacedArrivals
 
 # A batch law is always followed for so many sizes, and until only this tail is left, before it may be cut short.
 SURE_SIZES, SURE_TAIL = 5000, 1e-22
@@ -100,12 +102,12 @@ class System:
     def __init__(self, queue: Queue, tail: float = NEGLIGIBLE, exact: bool = False) -> None:
         self.queue, self._exact_tail = queue, tail if exact else None
         self.service = self._service_process()
-        poisson = isinstance(queue.arrivals, Poisson)
-        self.arrival_phases = 1 if poisson else len(queue.arrivals.hidden)
+        poisson, phased = isinstance(queue.arrivals, Poisson), isinstance(queue.arrivals, MarkovArrivals)
+        self.arrival_phases = len(queue.arrivals.hidden) if phased else 1
         self.phases, self.boundary = self.service.phases * self.arrival_phases, self.service.boundary
         # Poisson moves are built at rate 1 and then scaled, which lets a schedule reuse them.
         self.rate = queue.arrivals.batch_rate if poisson else 1.0
-        streams = [(_ONE, queue.arrivals.sizes)] if poisson else queue.arrivals.streams
+        streams = [(_ONE, queue.arrivals.sizes)] if poisson and not phased else queue.arrivals.streams
         self.streams = [BatchStream.of(rates, sizes, tail, self.capacity, exact) for rates, sizes in streams]
         self.caps = [ENDLESS - 1] * self.service.phases  # The highest level of each service phase.
         if queue.buffer is not None:
@@ -124,6 +126,8 @@ class System:
 
     def afresh(self, queue: Queue) -> "System":
         """A system of this kind for the long run of `queue`, with tails that are no less exact."""
+        if isinstance(paced := self.queue.arrivals, PacedArrivals):  # `queue` gives only their pace.
+            queue = replace(queue, arrivals=PacedArrivals(paced, queue.arrivals.batch_rate))
         return type(self)(queue) if self._exact_tail is None else type(self)(queue, self._exact_tail, True)
 
     def require_room(self, levels: int | None = None) -> None:
@@ -169,10 +173,13 @@ class System:
     @cached_property
     def quiet_moves(self) -> MoveTable:
         """The moves that bring no batch: S ⊗ I + I ⊗ D_0 of (M1)."""
+        return self._quiet_at(self.rate)
+
+    def _quiet_at(self, rate: float) -> MoveTable:
         if self.arrival_phases == 1:
             return self.service_moves
         identity = tabulated([((phase, phase, 0, cap + 1, 0), 1.0) for phase, cap in enumerate(self.caps)])
-        hidden = self._kronecker(identity, self.queue.arrivals.hidden)
+        hidden = self._kronecker(identity, rate * self.queue.arrivals.hidden)
         return joined(self._kronecker(self.service_moves, np.eye(self.arrival_phases)), hidden)
 
     def idle_states(self) -> Iterator[tuple[int, int]]:
@@ -214,7 +221,8 @@ class System:
     def chain(self, rate: float | None = None) -> Chain:
         """Q of (M1); with a `rate`, for Poisson batches at that rate."""
         moves, rates = self.arrival_moves
-        table = joined(self.quiet_moves, moving(moves, rates * (self.rate if rate is None else rate)))
+        quiet = self.quiet_moves if rate is None else self._quiet_at(rate)
+        table = joined(quiet, moving(moves, rates * (self.rate if rate is None else rate)))
         reset = self.queue.catastrophe_rate
         # Catastrophes are blind to the arrival phase, so they find it in its stationary law.
         return Chain(self.phases, *table, reset, self.start({0: 1.0}).values[:, 0] if reset else None)
