@@ -108,7 +108,8 @@ def ascend(band: Floats, below: int, repeat: int, base: int, flow: Floats, start
             scale = pivot / amount
             while flow[live] == 0:
                 live += 1
-            for i in range(live, min(len(flow), place + above + 1)):
+            # The start may have put mass beyond the band's reach, and the long run forgets that too.
+            for i in range(live, min(len(flow), place + above + 1) if scale else len(flow)):
                 flow[i] = flow[i] * scale if flow[i] * scale > TINY else 0.0
             amount = 1.0
         else:

@@ -251,6 +251,8 @@ def answer(
     """
     question = kind.question
     single = reduced(question, queue)
+    if single is not queue and question in ("steady", "settling_time"):
+        single.require_stable()  # Whole requests may pack worse once their order is thinned.
     able, attempts = _able(question, queue, single, ask, method), _Attempts(single, ask)
     lead, solution = _first(able, lambda option: (option, attempts.solution(option)))
     lacking = [(option, option.lacks(single)) for option in able]
