@@ -247,6 +247,11 @@ def test_a_refusal_is_in_the_terms_of_the_model_as_given(question, parts, reason
 @pytest.mark.parametrize("parts", [{"replicas": 10**9}, {"arrivals": bq.Renewal(bq.Erlang(10**9, 2.0))}])
 def test_too_many_phases_are_refused_before_they_are_built(parts):
     queue = bq.Queue(**{"arrivals": bq.Poisson(0.5), "service": UNIT} | parts)
-    assert "1,000,000,000 phases" in obstacles("steady", queue, Ask())
-    with pytest.raises(bq.LimitError, match="1,000,000,000 phases"):
+    assert "of 1,000,000,000 " in obstacles("steady", queue, Ask())
+    with pytest.raises(bq.LimitError, match="of 1,000,000,000 "):
         bq.steady(queue)
+
+
+def test_a_limit_says_where_the_phases_come_from():
+    with bq.allow(states=20), pytest.raises(bq.LimitError, match="a phase for each of 30 replicas"):
+        bq.steady(bq.Queue(bq.Poisson(24), UNIT, replicas=30))

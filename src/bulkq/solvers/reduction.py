@@ -14,7 +14,7 @@ from bulkq.lazy import cached_property
 from bulkq.limits import require
 from bulkq.model.arrivals import Arrivals, Bernoulli, MarkovArrivals, Poisson, Renewal, Schedule
 from bulkq.model.checks import settle
-from bulkq.model.features import ANY_BATCH, ANY_BUFFER, ANY_LAW, ANY_RENEWAL, F, Scope, has, unknown_part
+from bulkq.model.features import ANY_BATCH, ANY_BUFFER, ANY_LAW, ANY_RENEWAL, ANY_TIMER, F, Scope, has, unknown_part
 from bulkq.model.laws import Erlang, law_of
 from bulkq.model.queue import OffLatticeError, Queue
 from bulkq.model.sizes import Batch, ScipySizes
@@ -81,10 +81,20 @@ def _nonempty(batch: Batch) -> tuple[float, Batch | Mapping[int, float]]:
     return 1.0, batch
 
 
-def _require_phases(count: int, cause: str, remedy: str) -> None:
-    """The matrices are dense, and the stationary phase alone takes an elimination."""
-    work = f"following {cause} through {count:,} phases"
-    require(work, (remedy, Remedy.SIMULATE), memory=150.0 * count**2, operations=2.0 * count**3 + 1e3 * count**2)
+def _require_phases(queue: Queue) -> None:
+    """Refuse arrivals of too many phases before their dense matrices are built."""
+    arrivals, turns = queue.arrivals, queue.replicas if has(queue, F.ROUND_ROBIN) else 1
+    if isinstance(arrivals, Renewal):
+        gap = law_of(arrivals.gap)
+        own = gap.phases if isinstance(gap, Erlang) else len(gap.phase_type.alpha) if gap.phase_type else 1
+    else:
+        own = len(arrivals.hidden)
+    count = own * turns
+    # The Markov engine needs little but the stationary phase. The other methods multiply such matrices many times.
+    products = 1500 if any(has(queue, feature) for feature in (F.GENERAL_SERVICE, *ANY_TIMER)) else 2
+    work = f"following the turn of {turns:,} replicas" if turns > 1 else f"following gaps of {own:,} phases"
+    remedy = 'use routing="random"' if turns > 1 else "use fewer phases"
+    require(work, (remedy, Remedy.SIMULATE), memory=150.0 * count**2, operations=(products * count + 1e3) * count**2)
 
 
 def _markovian(hidden: Floats, bringing: Mapping[int, Floats] | Floats, batch: object) -> MarkovArrivals:
@@ -110,33 +120,27 @@ def _scaled(rate: float | Schedule, factor: float) -> float | Schedule:
 
 def _phased(arrivals: Renewal) -> Arrivals:
     """(R1), for gaps of phase type."""
-    gap = law_of(arrivals.gap)
-    if isinstance(gap, Erlang):
-        _require_phases(gap.phases, "the gap between arrivals", "use fewer phases")
-    assert gap.phase_type is not None
-    alpha, generator = gap.phase_type
+    phase_type = law_of(arrivals.gap).phase_type
+    assert phase_type is not None
+    alpha, generator = phase_type
     if len(alpha) == 1:
         return Poisson(arrivals.batch_rate, arrivals.batch)
     return _markovian(generator, np.outer(np.maximum(-generator.sum(axis=1), 0.0), alpha), arrivals.batch)
 
 
-def _at_random(arrivals: Arrivals, replicas: int) -> Arrivals | None:
+def _at_random(arrivals: Arrivals, replicas: int) -> Arrivals:
     """(R2): what one replica gets."""
     share = 1 / replicas
     if isinstance(arrivals, Poisson):
         return Poisson(_scaled(arrivals.rate, share), arrivals.batch)
     if isinstance(arrivals, Bernoulli):
         return replace(arrivals, p=arrivals.p * share)
-    if isinstance(arrivals, MarkovArrivals):
-        return _passing(arrivals, np.array([[share]]), np.array([[1 - share]]), arrivals.batch)
-    return None
+    assert isinstance(arrivals, MarkovArrivals)
+    return _passing(arrivals, np.array([[share]]), np.array([[1 - share]]), arrivals.batch)
 
 
 def _in_turn(arrivals: Arrivals, replicas: int) -> Arrivals | None:
     """(R3): what one replica gets. The balancer counts the batches that have gone elsewhere since its last."""
-    if not isinstance(arrivals, Poisson | MarkovArrivals):
-        return None
-    _require_phases(replicas * len(arrivals.hidden), f"the turn of {replicas:,} replicas", 'use routing="random"')
     chance, batch = _nonempty(arrivals.batch)
     kept = chance * np.eye(replicas, k=1 - replicas)
     passed = chance * np.eye(replicas, k=1) + (1 - chance) * np.eye(replicas)
@@ -145,7 +149,11 @@ def _in_turn(arrivals: Arrivals, replicas: int) -> Arrivals | None:
             return _passing(arrivals, kept, passed, batch)
         except ModelError:  # The phase keeps step with the turn for ever, so the replicas are not alike.
             return None
-    if isinstance(arrivals.rate, Schedule) and len(set(arrivals.rate.rates.values())) > 1:
+    if (
+        isinstance(arrivals, Poisson)
+        and isinstance(arrivals.rate, Schedule)
+        and len(set(arrivals.rate.rates.values())) > 1
+    ):
         pace = replicas / chance
         return PacedArrivals(_markovian(pace * passed, pace * kept, batch), _scaled(arrivals.rate, 1 / pace))
     rate = arrivals.batch_rate
@@ -182,8 +190,9 @@ def reduced(question: str, queue: Queue) -> Queue:
         return queue
     if question == "steady" and _STAYS_ON_LATTICE.takes(queue) and (gap := _even_gap(arrivals)):
         return _slotted(queue, gap) or queue
-    if has(queue, F.GENERAL_GAPS):
+    if has(queue, F.GENERAL_GAPS) or has(queue, F.CLIENTS) or has(queue, F.BERNOULLI, F.ROUND_ROBIN):
         return queue
+    _require_phases(queue)
     stream = _phased(arrivals) if isinstance(arrivals, Renewal) else arrivals
     thin = _in_turn if queue.routing == "round-robin" else _at_random
     own = thin(stream, queue.replicas) if queue.replicas > 1 else stream

@@ -254,7 +254,12 @@ def answer(
     if single is not queue and question in ("steady", "settling_time"):
         single.require_stable()  # Whole requests may pack worse once their order is thinned.
     able, attempts = _able(question, queue, single, ask, method), _Attempts(single, ask)
-    lead, solution = _first(able, lambda option: (option, attempts.solution(option)))
+    try:
+        lead, solution = _first(able, lambda option: (option, attempts.solution(option)))
+    except LimitError as error:
+        if has(queue, F.ROUND_ROBIN) and has(single, F.MARKOV_ARRIVALS):  # Its remedies speak of phases.
+            raise LimitError(error.message.after(f"with a phase for each of {queue.replicas} replicas, ")) from None
+        raise
     lacking = [(option, option.lacks(single)) for option in able]
     recipe = Recipe(answer, kind, queue, ask, method, order, axis)
 
