@@ -1,9 +1,11 @@
-"""The busy period of one server that takes customers singly: `branching`, and Brockwell's (1963) `binomial`."""
+"""Busy periods and backlogs at one server that takes customers singly: `branching`, and Brockwell's `binomial`."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from bulkq.model.arrivals import Poisson
 from bulkq.model.features import ANY_BATCH, ANY_LAW, F, Scope
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import EPS, Floats
@@ -34,6 +36,20 @@ def _solve(queue: Queue, ask: Ask, *, closed: bool = False) -> Solution:
     return Solution(makers | {"duration": partial(TakacsDuration, progeny, ask.duration_tol(queue))}, 0.0)
 
 
+def _rises(queue: Queue, ask: Ask) -> str | None:
+    return "the level is above the initial count" if min(ask.initial) < ask.level else None
+
+
+def _clearing(queue: Queue, ask: Ask) -> Solution:
+    from bulkq.solvers.branching.clearing import ClearingTime
+    from bulkq.solvers.branching.total_progeny import TotalProgeny
+
+    # If no batch comes, the law of its size must not spoil a moment.
+    progeny = TotalProgeny(queue if queue.arrivals.batch_rate else replace(queue, arrivals=Poisson(0)))
+    backlog = {count - ask.level: weight for count, weight in ask.initial.items()}
+    return Solution({"time": partial(ClearingTime, progeny, backlog, ask.duration_tol(queue))}, 0.0)
+
+
 def _brockwell(queue: Queue, low: int, high: int) -> tuple[Floats, float]:
     """Brockwell (1963), equation (12): q_n = C(n(r+1) - 2, n - 1) α^(n-1) β^(nr) / n.
 
@@ -50,5 +66,6 @@ def _brockwell(queue: Queue, low: int, high: int) -> tuple[Floats, float]:
 
 METHODS = [
     Method("branching", "busy_period", _SCOPE, _solve, rank=_rank, lacks=_lacks),
+    Method("branching", "first_passage", _TAKACS, _clearing, rank=40, refuses=_rises),
     Method("binomial", "busy_period", _BROCKWELL, partial(_solve, closed=True), only=_COUNTS),
 ]

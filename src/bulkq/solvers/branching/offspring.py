@@ -29,7 +29,7 @@ def _poisson_mixture(means: Floats, weights: Floats, count: int, cut: float) -> 
     return total
 
 
-def _survival_rule(law: Law, cuts: Floats) -> tuple[Floats, Floats]:
+def survival_rule(law: Law, cuts: Floats) -> tuple[Floats, Floats]:
     """Times and weights that integrate the sf times any function which is smooth between `cuts`."""
     low, high = law.support
     near = law.mean * 4.0 ** np.arange(-25, 30)
@@ -54,7 +54,7 @@ def offspring_pmf(law: Law, rate: float, count: int, chance: float = 0.0) -> Flo
     count = min(count, poisson_reach(end, TAIL))
     if law.atoms is None:
         # On the scale of its root, a Poisson mean has a standard deviation of 1/2. A panel spans four of those.
-        times, weights = _survival_rule(law, np.linspace(0, end**0.5, int(end**0.5 / 2) + 2) ** 2 / rate)
+        times, weights = survival_rule(law, np.linspace(0, end**0.5, int(end**0.5 / 2) + 2) ** 2 / rate)
         more = _poisson_mixture(rate * times, rate * weights, count, TAIL)  # Pr(A > j) = λ ∫ Poisson(j; λt) S(t) dt
         return -np.diff(more, prepend=1.0)
     times, weights = law.atoms

@@ -9,6 +9,7 @@ from bisect import bisect_left
 from collections.abc import Callable
 from functools import cached_property, partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,13 @@ Block = tuple[Floats, float]  # Consecutive probabilities, and the error in thei
 _FIRST = 32  # Counts in the first block. Each later one is as long as all before it.
 _ONE_SIZE = Scope(ANY_LAW | {F.BATCH_ARRIVALS, F.BERNOULLI})  # The customers are a multiple of the batches.
 _ALIASED, _DROPPED = 32, 48  # In (B4), aliasing and the terms that are dropped are below exp(-these).
+
+
+class Series(NamedTuple):
+    """For a busy period begun by a `batch`, the series of m - 1; and by one `customer`, that of log B."""
+
+    batch: Floats
+    customer: Floats
 
 
 def _threshold(passed: Callable[[float], bool], bits: int) -> float:
@@ -78,15 +86,15 @@ class TotalProgeny:
 
     def __init__(self, queue: Queue) -> None:
         self.queue, self.law, self._sizes = queue, queue.law(), queue.arrivals.sizes
-        self._nonempty = float(self._sizes.sf(0))
-        self.rate = queue.arrivals.batch_rate * self._nonempty
+        self.nonempty = float(self._sizes.sf(0))
+        self.rate = queue.arrivals.batch_rate * self.nonempty
         self._slot = queue.arrivals.slot if isinstance(queue.arrivals, Bernoulli) else 0.0
 
     def sizes(self, count: float) -> Floats:
         """The chances of the batch sizes below `count`, without any negligible last ones."""
         count = min(count, self._sizes.reach(TAIL) + 1)
         require("the law of the batch size", "give it a shorter tail", states=count)
-        return np.append(0.0, self._sizes.pmf(int(count))[1:] / self._nonempty)
+        return np.append(0.0, self._sizes.pmf(int(count))[1:] / self.nonempty)
 
     def sizes_within(self, units: int, none: float) -> Floats:
         """The sizes of batch that may bring fewer than so many `units`, if each member brings `none` by this chance."""
@@ -126,8 +134,8 @@ class TotalProgeny:
         each = offspring @ (1 - endless) ** np.arange(len(offspring))
         return 1 - endless if endless < 0.9 else float(sizes @ each ** np.arange(len(sizes)))
 
-    def moment(self, field: str, order: int) -> float:
-        """A moment of "duration", "batches" or "customers", from the power series of its mgf m(s), by (B6).
+    def _series(self, field: str, order: int) -> Series | None:
+        """Power series in s, by (B6); None if a term is infinite. For the duration, s is per mean service time.
 
         With K(s) the cumulant function of the arrivals in unit time, each bringing m, and B the mgf of a service:
         m = G(B(s + K)) for the duration, e^s G(B(K)) for batches and G(e^s B(K)) for customers.
@@ -135,21 +143,35 @@ class TotalProgeny:
         timed, scale = field == "duration", self.law.mean
         ranks = range(1, order + 1)
         service = [self.law.moment(k) / scale**k / math.factorial(k) if timed or self.rate else 0.0 for k in ranks]
-        sizes = [self._sizes.moment(k) / self._nonempty / math.factorial(k) for k in ranks]
+        sizes = [self._sizes.moment(k) / self.nonempty / math.factorial(k) for k in ranks]
         sizes = sizes if self.rate or field != "batches" else [0.0] * order
         if self.queue.load >= 1 - 1e-15 or math.inf in (*service, *sizes):
-            return math.inf
+            return None
         # The series of log(1 + x), and of s itself.
         log, shift = np.array([0.0, *((-1) ** (k + 1) / k for k in ranks)]), np.eye(1, order + 1, 1)[0]
         series, chance = np.zeros(order + 1), self.rate * self._slot  # m - 1, found one term at a time.
-        for k in ranks:
+
+        def one() -> Floats:
             begotten = compose(log, chance * series) / self._slot if self._slot else self.rate * series  # K
-            one = compose(log, compose(np.append(0.0, service), scale * begotten + shift * timed))  # log B
-            batch = compose(np.append(1.0, sizes), one + shift * (field == "customers"))
+            return compose(log, compose(np.append(0.0, service), scale * begotten + shift * timed))  # log B
+
+        for k in ranks:
+            batch = compose(np.append(1.0, sizes), one() + shift * (field == "customers"))
             if field == "batches":
                 batch = np.convolve(batch, [1 / math.factorial(j) for j in range(order + 1)])
             series[k] = batch[k] / (1 - self.queue.load)  # The right side also holds this term, times the load.
-        return float(series[order]) * math.factorial(order) * (scale**order if timed else 1.0)
+        return Series(series, one())
+
+    def moment(self, field: str, order: int) -> float:
+        """A moment of "duration", "batches" or "customers"."""
+        if (series := self._series(field, order)) is None:
+            return math.inf
+        return float(series.batch[order]) * math.factorial(order) * (self.law.mean**order if field == "duration" else 1)
+
+    def cumulants(self, order: int) -> Floats | None:
+        """The series of the cumulant function of the duration, if it is begun by one customer."""
+        series = self._series("duration", order)
+        return None if series is None else series.customer
 
     def _block(self, field: str, low: int, high: int) -> Block:
         offspring = self._offspring(high)
