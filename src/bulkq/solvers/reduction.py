@@ -17,7 +17,7 @@ from bulkq.model.checks import settle
 from bulkq.model.features import ANY_BATCH, ANY_BUFFER, ANY_LAW, ANY_RENEWAL, ANY_TIMER, F, Scope, has, unknown_part
 from bulkq.model.laws import Erlang, law_of
 from bulkq.model.queue import OffLatticeError, Queue
-from bulkq.model.sizes import Batch, ScipySizes
+from bulkq.model.sizes import Batch, GivenBatch, ScipySizes
 from bulkq.numerics.arrays import Floats, Ints
 
 # Services start only as a batch arrives or a service ends, and nothing else happens.
@@ -71,7 +71,7 @@ class _NonemptySizes(ScipySizes):
         return super().reach(tail * self._chance)
 
 
-def _nonempty(batch: Batch) -> tuple[float, Batch | Mapping[int, float]]:
+def _nonempty(batch: Batch) -> tuple[float, GivenBatch]:
     """The chance that a batch is not empty, and the law of those that are not."""
     if isinstance(batch, Mapping) and 0 in batch:
         rest = {size: weight for size, weight in batch.items() if size}
@@ -97,14 +97,14 @@ def _require_phases(queue: Queue) -> None:
     require(work, (remedy, Remedy.SIMULATE), memory=150.0 * count**2, operations=(products * count + 1e3) * count**2)
 
 
-def _markovian(hidden: Floats, bringing: Mapping[int, Floats] | Floats, batch: object) -> MarkovArrivals:
+def _markovian(hidden: Floats, bringing: Mapping[int, Floats] | Floats, batch: GivenBatch) -> MarkovArrivals:
     """With the diagonal of D_0 made to fit. `bringing` is D_1, or one matrix for each size."""
     hidden = hidden - np.diag(hidden.diagonal())
     total = sum(bringing.values()) if isinstance(bringing, Mapping) else bringing
     return MarkovArrivals(hidden - np.diag((hidden + total).sum(axis=1)), bringing, batch)
 
 
-def _passing(arrivals: MarkovArrivals, kept: Floats, passed: Floats, batch: object) -> MarkovArrivals:
+def _passing(arrivals: MarkovArrivals, kept: Floats, passed: Floats, batch: GivenBatch) -> MarkovArrivals:
     """(R2) and (R3): a batch moves the balancer's own state by `kept` if it comes here, and by `passed` if not."""
     hidden = np.kron(np.eye(len(kept)), arrivals.hidden) + np.kron(passed, sum(rates for rates, _ in arrivals.streams))
     if isinstance(arrivals.d1, Mapping):

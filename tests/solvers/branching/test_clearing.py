@@ -55,7 +55,7 @@ def test_gamma_service(shape, load, count):
     start = 38.0 if count == 40 else 0.0
     for end, level in zip(ends, levels, strict=True):
         area, _ = integrate.fixed_quad(  # In the root of the time, which tames the density at 0.
-            lambda roots: 2 * roots * gamma_density(shape, load, count, roots**2), start**0.5, end**0.5, n=300
+            lambda roots: 2 * roots * gamma_density(shape, load, count, roots**2), start**0.5, end**0.5, n=600
         )
         assert area == pytest.approx(level, abs=time.error)
     assert time.pdf(ends) == pytest.approx(gamma_density(shape, load, count, ends), rel=1e-3)
@@ -97,6 +97,26 @@ def test_service_of_two_values(values, count):
         assert time.cdf(point) == pytest.approx(chances[atoms <= point + 1e-12].sum(), abs=time.error)
 
 
+def test_a_narrow_law_is_resolved():
+    """Before a third customer can finish, two have been served if nobody came while they were."""
+    time = bq.first_passage(bq.Queue(bq.Poisson(0.5), stats.uniform(1, 0.02)), 2, 0)
+    each = (math.exp(-0.5) - math.exp(-0.51)) / 0.01
+    assert time.cdf([1.99, 2.05, 2.9]) == pytest.approx([0, each**2, each**2], abs=time.error)
+
+
+def test_a_wide_law_of_batches():
+    """With geometric batches, the number of customers who come in a time is a mixture of negative binomial counts."""
+    time = bq.first_passage(bq.Queue(bq.Poisson(0.05, stats.geom(0.1)), FIXED), 100, 0)
+    served, batches = np.arange(100, 301), np.arange(1, 80)[:, None]
+    arrived = stats.poisson.pmf(batches, 0.05 * served) * stats.nbinom.pmf(served - 100 - batches, batches, 0.1)
+    assert time.cdf(300) == pytest.approx(math.exp(-5) + (100 / served * arrived).sum(), abs=1e-8)
+
+
+def test_it_steps_in_where_the_chain_is_too_large():
+    time = bq.first_passage(bq.Queue(bq.Poisson(0.5), bq.Exponential(mean=1)), {1: 1, 10**8: 1}, 0)
+    assert (time.method, time.mean()) == ("branching", pytest.approx(10**8 + 1))
+
+
 def test_an_atom_off_any_lattice_has_a_percentile_but_no_cdf():
     time = bq.first_passage(bq.Queue(bq.Poisson(0.01), bq.Empirical([1, 2**0.5])), 2, 0)
     assert time.median() == pytest.approx(1 + 2**0.5, rel=1e-4)
@@ -121,8 +141,8 @@ ZIPF = stats.zipf(2.5), lambda z: mpmath.polylog(2.5, z).real / mpmath.zeta(2.5)
     [
         (stats.lognorm(1), lognormal, (1, lambda z: z), 1),
         (stats.pareto(1.5), pareto, (1, lambda z: z), 1),
-        (stats.pareto(1.5), pareto, (2, lambda z: z**2), 100_000),
-        (stats.lognorm(1), lognormal, ZIPF, 20),
+        (stats.pareto(1.5), pareto, (2, lambda z: z**2), 5000),
+        (stats.lognorm(1), lognormal, ZIPF, 3),
         (bq.Empirical(MEASURED), lambda u: np.exp(-float(u) * MEASURED).mean(), (1, lambda z: z), 500),
     ],
 )

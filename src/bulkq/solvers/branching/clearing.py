@@ -9,15 +9,16 @@ from bisect import bisect_left
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bulkq.errors import LimitError, Remedy
 from bulkq.lazy import Once, cached_property
 from bulkq.limits import require
 from bulkq.model.sizes import Atoms, TabledSizes
-from bulkq.numerics.arrays import EPS, Floats
+from bulkq.numerics.arrays import EPS, Floats, Ints
 from bulkq.numerics.power_series import compose
 from bulkq.results.durations import Duration
 from bulkq.solvers.branching.offspring import REMEDY
@@ -28,13 +29,21 @@ _GROWTH = 6.0  # In (B11), the terms are at most exp(this) on the line before th
 _FAINTEST = 1e-4  # The transform of a service keeps enough of its digits down to this.
 _LENGTHS = [4**power for power in range(4, 11)]  # The series that are tried at a point.
 _WHOLE = 2**18  # On a lattice, an exact series up to this long is used at once.
+_HEAD = 64  # The batch sizes that are tried before the whole of a wide law.
+_NEVER = 1e200  # Later than any time that is followed, yet safe to multiply.
 _STEEPNESS = 11  # Of the taper, which is then within 4e-15 of 1 at the first term and of 0 at the last.
 _SCAN_PERIOD, _DEAD = 32, 20.0  # In mean services; and the exponent past which a frequency cannot matter, in (B14).
 
 
-class Line(NamedTuple):
-    """The points u of a line, with ψ(u) and its derivative from (B9), and the logarithm of V(u)."""
+class Span(NamedTuple):
+    start: float
+    end: float
 
+
+class Line(NamedTuple):
+    """The points u at some `places` of a line, with ψ(u) and its derivative from (B9), and the logarithm of V(u)."""
+
+    places: Ints
     points: Complexes
     psi: Complexes
     slope: Complexes
@@ -117,19 +126,26 @@ class ClearingTime(Duration):
         pmf = self._progeny.sizes(FADED / decay + 2)
         return Atoms(np.arange(1.0, len(pmf)), pmf[1:]), float(sizes.sf(len(pmf) - 1)) / nonempty
 
-    def _line(self, damping: float, period: float, terms: int) -> Line:
-        """(B9) at u = `damping` + 2πij / `period`, for j up to `terms`."""
+    def _live(self, rates: Complexes, logs: Complexes, span: Span) -> NDArray[np.bool_]:
+        """Which of the terms exp(t `rates` + `logs`) matter at some time of the `span`."""
+        return np.maximum(span.start * rates.real, span.end * rates.real) + logs.real > -FADED
+
+    def _line(self, damping: float, period: float, terms: int, span: Span | None = None) -> Line:
+        """(B9) at u = `damping` + 2πij / `period`, for j up to `terms`. Some that no time of `span` needs may go."""
         from scipy.special import log1p
 
-        points, service = (
-            damping + 2j * np.pi / period * np.arange(terms + 1),
-            self._service.on_line(damping, period, terms),
-        )
+        places, service = np.arange(terms + 1), self._service.on_line(damping, period, terms)
+        points = damping + 2j * np.pi / period * places
         logs = log1p(-np.where(service.shortfall == 1, 1 - EPS, service.shortfall))
+        slopes = service.slope * np.exp(-logs)
         sizes, larger = self._batches(-logs[0].real)
+        if span and len(sizes.values) > _HEAD:  # Each size only lowers the real part of ψ, so a few give a bound.
+            head = of_atoms(Atoms(sizes.values[:_HEAD], sizes.weights[:_HEAD]), -logs)
+            live = self._live(points - self._rate * head.shortfall, self._fewest * logs, span)
+            places, points, logs, slopes = places[live], points[live], logs[live], slopes[live]
         batch = of_atoms(sizes, -logs)
-        slope = 1 - self._rate * batch.slope * service.slope * np.exp(-logs)
-        return Line(points, points - self._rate * (batch.shortfall + larger), slope, logs)
+        psi = points - self._rate * (batch.shortfall + larger)
+        return Line(places, points, psi, 1 - self._rate * batch.slope * slopes, logs)
 
     def _new_real(self, damping: float) -> Line:
         return self._line(damping, 1.0, 0)
@@ -141,7 +157,7 @@ class ClearingTime(Duration):
         """(B11): the last time for this octave."""
         before = self._real(self._damping(octave - 1))
         growth = before.psi.real.item()
-        return (_GROWTH - self._fewest * before.logs.real.item()) / growth if growth > 0 else math.inf
+        return (_GROWTH - self._fewest * before.logs.real.item()) / growth if growth > 0 else _NEVER
 
     def _octaves(self) -> Iterator[int]:
         """From the most damped line that keeps its digits, until all but a little of the tolerance has ended."""
@@ -164,30 +180,32 @@ class ClearingTime(Duration):
         falling = -inside.psi.real.item()
         return max(FADED + self._fewest * inside.logs.real.item(), 0.0) / falling if falling > 0 else math.inf
 
+    def _is_exact(self, octave: int, terms: int) -> bool:
+        """On a lattice the transform repeats, so there is nothing beyond half a period of terms."""
+        return self._service.lattice and 2 * terms == 2**octave
+
     def _new_series(self, octave: int, terms: int) -> Series:
-        """(B10), with so many terms after the first. On a lattice, half the period makes it exact."""
+        """(B10), with so many terms after the first."""
         from scipy.special import erfc
 
-        period = 2.0**octave
-        line, exact = self._line(self._damping(octave), period, terms), self._service.lattice and 2 * terms == period
-        backlog = (
-            self._weights.sum() - of_atoms(Atoms(self._counts - self._fewest, self._weights), -line.logs).shortfall
-        )
-        rates, logs, paces, places = line.psi, self._fewest * line.logs, line.psi, np.arange(terms + 1)
-        sizes = backlog * line.slope / (-np.expm1(-line.psi) if exact else line.psi)
-        if self._singly and not exact:  # Less the service of one, which `_value` adds whole. It is the roughest part.
-            parts = (line.points - self._rate, line.logs, line.points, places, -self._singly / line.points)
-            rates, logs, paces, places, sizes = map(np.append, (rates, logs, paces, places, sizes), parts)
+        period, exact = 2.0**octave, self._is_exact(octave, terms)
+        span = Span(self._end(octave - 1) if octave > self._first else 0.0, self._end(octave))
+        line = self._line(self._damping(octave), period, terms, span)
+        extra = of_atoms(Atoms(self._counts - self._fewest, self._weights), -line.logs)  # Of the count over the least.
+        rates, logs, paces, places = line.psi, self._fewest * line.logs, line.psi, line.places
+        sizes = (self._weights.sum() - extra.shortfall) * line.slope / (-np.expm1(-line.psi) if exact else line.psi)
+        if self._singly and not exact:  # Less the roughest part, a lone service, which `_sum` adds in closed form.
+            lone = (line.points - self._rate, line.logs, line.points, places, -self._singly / line.points)
+            both: Iterator[Any] = map(np.append, (rates, logs, paces, places, sizes), lone)
+            rates, logs, paces, places, sizes = both
         sizes = sizes * np.where(places % terms, 2, 1) / period  # A term stands for its conjugate too.
-        # Only the terms that matter at some time of this octave are kept. The first octave starts at 0.
-        start, end = self._end(octave - 1) if octave > self._first else 0.0, min(self._end(octave), 1e300)
-        live = np.maximum(start * rates.real, end * rates.real) + logs.real > -FADED
+        live = self._live(rates, logs, span)
         rates, logs, paces, places, sizes = rates[live], logs[live], paces[live], places[live], sizes[live]
         shares = np.outer([1, 2**0.5, 2], places / terms * (not exact))
         fine, middle, coarse = erfc(_STEEPNESS * (shares - 0.5)) / 2
         columns = sizes * np.array([fine, fine * paces, middle - coarse, fine - middle])
-        rounding = 16 * EPS * np.abs(sizes) * np.array([1 + np.abs(logs), np.abs(line.points[places])])
-        return Series(rates, logs, columns, rounding)
+        reach = self._damping(octave) + 2 * np.pi / period * places  # At least |u|.
+        return Series(rates, logs, columns, 16 * EPS * np.abs(sizes) * np.array([1 + np.abs(logs), reach]))
 
     @cached_property
     def _first(self) -> int:
@@ -196,8 +214,12 @@ class ClearingTime(Duration):
     @cached_property
     def _scan(self) -> tuple[float, Floats]:
         """V(u) at one over the mean service, and how far its size is below that along the line."""
-        mean, terms = self.scale / self._service.unit, 2**11 if self._progeny.law.atoms is None else 2**15
-        sizes = np.abs(1 - self._service.on_line(1 / mean, _SCAN_PERIOD * mean, terms).shortfall)
+        mean = self.scale / self._service.unit
+        # The transform of a continuous law fades for good, but that of atoms may come back.
+        for terms in (2**11, 2**14, 2**17) if self._progeny.law.atoms is None else (2**15,):
+            sizes = np.abs(1 - self._service.on_line(1 / mean, _SCAN_PERIOD * mean, terms).shortfall)
+            if sizes[terms // 2 :].max() < sizes[0] / 3:
+                break
         return float(sizes[0]), sizes[0] - sizes
 
     def _unseen(self, time: float, covered: float) -> float:
@@ -213,7 +235,7 @@ class ClearingTime(Duration):
 
     def _sum(self, time: float, octave: int, terms: int) -> Value:
         series, period, law = self._series(octave, terms), 2.0**octave, self._progeny.law
-        exact = self._service.lattice and 2 * terms == period
+        exact = self._is_exact(octave, terms)
         time += 0.5 * (self._service.lattice and not exact)  # Halfway between two steps, their ripple cancels.
         factors = np.exp(time * series.rates + series.logs)
         sums = Sums(*series.columns @ factors)
@@ -250,7 +272,7 @@ class ClearingTime(Duration):
 
     def _checked(self, points: Floats) -> list[Value]:
         require("so many times", "ask for fewer", operations=2e5 * len(points))
-        values = [self._value(min(point / self._service.unit, 1e300)) for point in points.tolist()]
+        values = [self._value(min(point / self._service.unit, _NEVER)) for point in points.tolist()]
         for point, value in zip(points, values, strict=True):
             if not value.error <= self.error:
                 reached = f"this distribution reaches an error of {value.error:.1e} at {point:g}"
@@ -276,7 +298,7 @@ class ClearingTime(Duration):
 
         low = 0.0
         for octave in self._octaves():
-            if excess(high := min(self._end(octave), 1e300)) >= 0:
+            if excess(high := self._end(octave)) >= 0:
                 break
             low = high
         else:

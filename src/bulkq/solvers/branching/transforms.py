@@ -34,9 +34,8 @@ def of_atoms(law: Atoms, points: Complexes) -> Transform:
     """At any points. Each value is split into a coarse part and a fine one, so n whole values need 2√n exponentials."""
     values, weights = law
     if len(values) <= _FEW:
-        changes = [np.expm1(-value * points) for value in values]
-        slope = sum(weight * value * (1 + change) for value, weight, change in zip(*law, changes, strict=True))
-        return Transform(-sum(weight * change for weight, change in zip(weights, changes, strict=True)), slope)
+        changes = np.expm1(-np.outer(values, points))
+        return Transform(-weights @ changes, weights @ values + (weights * values) @ changes)
     remainders = values % (math.isqrt(int(values[-1])) + 1)
     (coarse, rows), (fine, columns) = (
         np.unique(part, return_inverse=True) for part in (values - remainders, remainders)
@@ -57,7 +56,7 @@ def _fourier_shortfall(nodes: Floats, weights: Floats, period: float, count: int
     """(B13): Σ weights (1 - exp(-iy nodes)) at y = 2πj / `period`, for j up to `count`."""
     if not count:
         return np.zeros(1, complex)
-    size = 4 * count
+    size = 2 * count
     places = nodes * (size / period)
     cells, offsets = np.rint(places).astype(np.int64) % size, places - np.rint(places)
     turns = -2j * np.pi / size * np.arange(count + 1)
@@ -86,7 +85,7 @@ class ServiceTransform:
     def on_line(self, damping: float, period: float, count: int) -> Transform:
         """At u = `damping` + 2πij / `period`, for j up to `count`."""
         points, atoms = damping + 2j * np.pi / period * np.arange(count + 1), self.law.atoms
-        require("this time", REMEDY, operations=1e4 * count, memory=(300 if atoms else 3000) * count)
+        require("this time", REMEDY, operations=5e3 * count, memory=500 * count)
         if atoms is None:
             return self._continuous(points, period)
         times = np.rint(atoms.values / self.unit) if self.lattice else atoms.values / self.unit
@@ -101,6 +100,7 @@ class ServiceTransform:
         damping, count = points[0].real, len(points) - 1
         end = min(self._reach / self.unit, FADED / damping)
         panels = int(end * (count / period / 2 + damping / 10)) + 1  # Each spans at most two of the shortest waves.
+        require("this time", REMEDY, operations=3e4 * panels, memory=3000 * panels)
         times, weights = (
             part / self.unit for part in survival_rule(self.law, np.linspace(0, end * self.unit, panels + 1))
         )
