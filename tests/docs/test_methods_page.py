@@ -7,6 +7,7 @@ from dataclasses import replace
 from scipy import stats
 
 import bulkq as bq
+from bulkq.solvers.reduction import reduced
 from bulkq.solvers.registry import Ask, methods
 from tests.support.places import ROOT
 
@@ -61,6 +62,11 @@ MODELS = {
     "`Bernoulli` arrivals": SLOTS,
     "`Bernoulli` arrivals, `min=0`": {**SLOTS, "batching": bq.Batching(2, 0)},
     "`Bernoulli` arrivals, a buffer or several servers": {**SLOTS, "servers": 2, "buffer": 3},
+    "Markov service, replicas at random": {"replicas": 3, "routing": "random"},
+    "Markov service, replicas in turn": {"replicas": 3},
+    "Markov service, replicas in turn, a periodic `Schedule`": {"arrivals": DAILY, "replicas": 3},
+    "Any service, replicas in turn": {"service": GENERAL, "replicas": 3},
+    "Markov service, `Renewal` with gaps of phase type": {"arrivals": bq.Renewal(bq.Erlang(2, 2.0))},
     "Infinite servers, exponential service": {"service": EXPONENTIAL, "servers": math.inf},
     "Infinite servers, any service": {"service": GENERAL, "servers": math.inf},
     "Infinite servers, a periodic `Schedule`": {"arrivals": DAILY, "service": GENERAL, "servers": math.inf},
@@ -68,7 +74,7 @@ MODELS = {
 
 
 def _cell(question, queue):
-    able = [method for method in methods(question) if method.obstacle(queue, Ask()) is None]
+    able = [method for method in methods(question) if method.obstacle(reduced(question, queue), Ask()) is None]
     names = dict.fromkeys(
         m.name if m.rank is not None else f"*{m.name}*" for m in sorted(able, key=lambda m: m.rank is None)
     )
@@ -91,7 +97,14 @@ def test_kendall_s_notation_fits_each_model():
     for name, parts in MODELS.items():
         queue, notation = replace(PLAIN, **parts), re.search(rf"\| {re.escape(name)} \| (\S+)", PAGE.read_text())[1]
         arrivals, service, servers, *room = notation.split("/")
-        kinds = {"M": bq.Poisson, "M(t)": bq.Poisson, "BMAP": bq.MarkovArrivals, "Geo": bq.Bernoulli}
+        queue = reduced("steady", queue)  # The notation is that of one replica.
+        kinds = {
+            "M": bq.Poisson,
+            "M(t)": bq.Poisson,
+            "BMAP(t)": bq.MarkovArrivals,
+            "BMAP": bq.MarkovArrivals,
+            "Geo": bq.Bernoulli,
+        }
         assert isinstance(queue.arrivals, kinds[arrivals.split("^")[0]]), name
         assert ("(t)" in arrivals, "^" in service, bool(room)) == (
             bool(queue.schedule),
@@ -113,8 +126,6 @@ def test_the_methods_in_a_row_give_the_same_long_run():
         queue = replace(PLAIN, **parts)
         listed = [entry.strip("*") for entry in _cell("steady", queue).split(", ") if entry != "–"]
         results = [bq.steady(queue, method=method) for method in listed]
-        means = [
-            r.number.mean() if "number" in r.fields else r.sojourn.mean() * queue.arrivals.customer_rate
-            for r in results
-        ]
+        rate = queue.offered_rate / queue.replicas
+        means = [r.number.mean() if "number" in r.fields else r.sojourn.mean() * rate for r in results]
         assert all(math.isclose(mean, means[0], rel_tol=1e-9) for mean in means), name

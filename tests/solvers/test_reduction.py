@@ -233,6 +233,7 @@ ALTERNATING = bq.MarkovArrivals(-np.eye(2), [[0, 1], [1, 0]])
         ("steady", {"arrivals": bq.Renewal(0.5, MIXED)}, "gaps between arrivals"),
         ("transient", {"arrivals": bq.Renewal(1.0), "replicas": 1}, "service is not of phase type"),
         ("steady", {"arrivals": ALTERNATING}, "replicas take turns and arrivals are Markovian"),
+        ("busy_period", {"arrivals": bq.MarkovArrivals(*BURSTY, batch=3), "service": UNIT}, "replicas take turns"),
         ("busy_period", {}, "branching: replicas take turns"),
         ("busy_period", {"arrivals": bq.Renewal(bq.Erlang(2, 2.0)), "replicas": 1}, "arrivals are a renewal process"),
     ],

@@ -192,6 +192,9 @@ def reduced(question: str, queue: Queue) -> Queue:
         return _slotted(queue, gap) or queue
     if has(queue, F.GENERAL_GAPS) or has(queue, F.CLIENTS) or has(queue, F.BERNOULLI, F.ROUND_ROBIN):
         return queue
+    remembers = has(queue, F.MARKOV_ARRIVALS) or has(queue, F.EMPTY_SERVICES)
+    if question == "busy_period" and has(queue, F.ROUND_ROBIN) and remembers and not queue.stable:
+        return queue  # The first batch of all would open it, and find other phases than a replica's first does.
     _require_phases(queue)
     stream = _phased(arrivals) if isinstance(arrivals, Renewal) else arrivals
     thin = _in_turn if queue.routing == "round-robin" else _at_random
