@@ -209,6 +209,22 @@ def test_four_batch_servers_in_turn():
     assert result.throughput == pytest.approx(4.8, rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    "queue",
+    [
+        bq.Queue(bq.Poisson(3.0), stats.lognorm(0.5), batching=bq.Batching(4, timeout=1), replicas=3),
+        bq.Queue(bq.Renewal(bq.Erlang(2, 0.4), MIXED), bq.Deterministic(1), servers=3, replicas=2),
+        bq.Queue(bq.Renewal(0.5, {1: 1, 3: 1}), bq.Empirical([1, 2]), batching=bq.Batching(3, 2), buffer=3, replicas=2),
+        bq.Queue(bq.Poisson(bq.Schedule({0: 4, 5: 0.5}, 10)), UNIT, buffer=4, replicas=3),
+    ],
+)
+def test_the_simulator_agrees(queue):
+    exact, run = bq.steady(queue), bq.simulate(queue, 200_000, seed=1)
+    assert exact.number.mean() == pytest.approx(run.number.mean(), rel=0.02)
+    assert exact.sojourn.mean() == pytest.approx(run.sojourn.mean(), rel=0.02)
+    assert exact.throughput == pytest.approx(run.throughput, rel=0.01)
+
+
 def test_a_result_pickles():
     result = bq.transient(bq.Queue(bq.Poisson(bq.Schedule({0: 4, 1: 1})), UNIT, replicas=2), [0.5, 2.0])
     copy = pickle.loads(pickle.dumps(result))
