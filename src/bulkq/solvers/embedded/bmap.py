@@ -50,6 +50,8 @@ class Bmap:
         self.whole = queue.admission == "whole" and self.sizes[-1] > 1
         # How many counts can wait beside an idle server.
         self.idle_levels = int(min(queue.rule.min, math.inf if queue.buffer is None else queue.buffer + 1))
+        # The most that one batch can put in a group which it opens and leaves short.
+        self.largest_opening = max(min(int(self.sizes[-1]), self.idle_levels - 1), 1)
         self._powers: dict[int, Floats] = {}
 
     def spread(self, jumps: int) -> float | None:

@@ -144,16 +144,19 @@ class DepartureChain:
         if guess is not None:
             self._revise(guess)
         cycle = self.head(timer.levels)
-        capacity, split, spent = self.queue.rule.max, cycle.starts.values.size, list[float]()
+        capacity, theta, spent = self.queue.rule.max, self.services.bmap.theta, list[float]()
+        splits = np.cumsum([cycle.starts.values.size, cycle.ends.size])
 
         def flat(cycle: RenewalCycle) -> Floats:
             # The timer acts only on short queues, so the error that counts is relative to their share.
-            return np.append(cycle.starts.values, cycle.ends) / max(cycle.starts.values[: capacity + 1].sum(), 1e-200)
+            parts = (cycle.starts.values, cycle.ends, cycle.idle * theta if timer.spill else [])
+            return np.concatenate(parts, axis=None) / max(cycle.starts.values[: capacity + 1].sum(), 1e-200)
 
         def improved(point: Floats) -> Floats:
-            starts, ends = np.split(np.maximum(point, 0.0), [split])
+            starts, ends, jumps = np.split(np.maximum(point, 0.0), splits)
             law = StationaryLaw(starts.reshape(-1, self.phases), 0.0)
-            given = replace(cycle, starts=law, ends=ends.reshape(self.phases, -1))
+            idle = jumps.reshape(self.phases, -1) / theta if timer.spill else cycle.idle
+            given = replace(cycle, starts=law, ends=ends.reshape(self.phases, -1), idle=idle)
             with ledger() as charges:
                 self._revise(idle_period.outcome(timer.time_left(given)))
             spent[:] = charges

@@ -110,7 +110,7 @@ class WaitingTime:
         parts = [Curve.stairs(np.zeros(1), np.ones(1)), to_server.cdf().mapped(np.negative), *([idle] if idle else [])]
         wait, by_size, shares = added(*parts), None, np.zeros(0)
         if sizes and short is not None:
-            begun = started(to_server, short, waiting).mapped(lambda rows: rows[:, queue.served_sizes.start :])
+            begun = started(to_server.bmap.idle, short, waiting).mapped(lambda rows: rows[:, queue.served_sizes.start :])
             shares = begun(np.array([span]))[0]
             by_size = subtracted(shares, begun).cut(span)
         return self._finished(WaitWindow(span, wait, by_size, idle, shares), tol)

@@ -20,7 +20,12 @@ class Tagged(StrEnum):
 
     EVERY = "every"
     FIRST = "first"  # Of each arriving batch.
-    HEAD = "head"  # Of each group. These are kept apart by the phase that they leave behind.
+    HEAD = "head"  # Of each group. These are kept apart by the phase and the size of group that their batch leaves.
+    FIRST_HEAD = "first head"  # The heads who are also the first of their batch.
+
+    @property
+    def heads(self) -> bool:
+        return self in (Tagged.HEAD, Tagged.FIRST_HEAD)
 
 
 class Palm(NamedTuple):
@@ -28,6 +33,7 @@ class Palm(NamedTuple):
 
     First comes Γ_q, the number with q groups ahead, for each q below `groups`. Then, for each q below `open_groups`,
     comes Γ°_q: those whose own group is still below `width`, as `[phase, size of that group]`.
+    For heads, each Γ_q is `[phase, size - 1]`, and counts only the groups that open with at most `opening`.
     """
 
     tagged: Tagged
@@ -35,13 +41,14 @@ class Palm(NamedTuple):
     groups: int
     open_groups: int = 0
     width: int = 0
+    opening: int = 1
 
     def map(self, counting: CountingProcess, shape: tuple[int, ...]) -> View:
         """Γ of (E17), which turns each table of time spent in `[phase, number waiting]` into a row of arrivals."""
-        (tagged, capacity, groups, open_groups, width), (phases, levels) = self, shape
-        kinds = phases if tagged == Tagged.HEAD else 1
+        (tagged, capacity, groups, open_groups, width, opening), (phases, levels) = self, shape
+        kinds = phases * opening if tagged.heads else 1
         source, before, target, after, chances = counting.entries(levels)
-        keep = (after > before) & (before % capacity == 0 if tagged == Tagged.HEAD else True)
+        keep = after > before
         state, before, target, after = (source * levels + before)[keep], before[keep], target[keep], after[keep]
         rates, ones = chances[keep] * counting.theta, np.ones(len(state))  # D_k
         # A batch starts in group `first`, where `taken` places are, and leaves `size` in group `last`.
@@ -58,8 +65,12 @@ class Palm(NamedTuple):
                 (between, steps + first, -capacity * ones),
             ]
             own, number = (size > 0) & (size < width), np.where(spans, size, size - taken)
+        elif tagged.heads:
+            opens = np.where(last > first, tagged == Tagged.HEAD, taken == 0) & (size > 0) & (size <= opening)
+            parts = [(opens & (last < groups), last * kinds + target * opening + size - 1, ones)]
+            own, number = opens & (size < width), ones
         else:
-            parts = [(first < groups, first * kinds + target % kinds, ones)]
+            parts = [(first < groups, first, ones)]
             own, number = (last == first) & (size < width), ones
         parts.append((own & (last < open_groups), opened + (last * phases + target) * width + size, number))
         entries = [(row[on], state[on], (rates * count)[on]) for on, row, count in parts]
