@@ -33,6 +33,7 @@ _PACKAGES = (
     *("branching", "embedded", "infinite_server", "papers", "pollaczek_khinchine", "wiener_hopf"),
     *("markov", "markov.discrete", "markov.passage"),
     *("crommelin", "erlang_loss"),
+    "next_fit",
 )
 FIELDS = {
     "steady": (

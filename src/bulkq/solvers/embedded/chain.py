@@ -11,22 +11,16 @@ from bulkq import progress
 from bulkq.chains.generator import ENDLESS, Chain
 from bulkq.chains.gth import Elimination
 from bulkq.chains.stationary import REMEDY, StationaryLaw
-from bulkq.errors import LimitError, Remedy
 from bulkq.limits import require
 from bulkq.model.features import CONSERVING
 from bulkq.model.queue import Queue
-from bulkq.numerics.anderson import fixed_point
 from bulkq.numerics.arrays import Floats, tail_sums
-from bulkq.numerics.ledger import ledger
 from bulkq.solvers.embedded.arrivals_in_service import Services
 from bulkq.solvers.embedded.head_of_line_timer import HeadOfLineTimer
 from bulkq.solvers.embedded.idle_period import IdleOutcome, IdlePeriod
+from bulkq.solvers.embedded.oldest_timer import TIMER_STEP, settle
 from bulkq.solvers.embedded.semi_regenerative import RenewalCycle
 from bulkq.solvers.heavy_traffic import best_balanced, load_error, nearly_full
-
-# The "oldest" timer shares out the tolerance. These are empirical margins, not bounds.
-_TIMER_STEP, _TIMER_MOVE = 1 / 64, 1 / 32  # For each step of one evaluation of (E29), and for the last move of (E30).
-_MOVES_TO_GO = 4  # The distance to the fixed point, in units of the last move.
 
 
 def foresee(queue: Queue, rise: int) -> None:
@@ -140,11 +134,11 @@ class DepartureChain:
     def follow_timer(self, tol: float, guess: IdleOutcome | None) -> float:
         """Iterate (E30), in which the time left on the "oldest" timer feeds back on the chain. Gives the error."""
         assert self.outcome is not None
-        timer, idle_period = HeadOfLineTimer(self.services, tol * _TIMER_STEP), self.outcome.period
+        timer, idle_period = HeadOfLineTimer(self.services, tol * TIMER_STEP), self.outcome.period
         if guess is not None:
             self._revise(guess)
         cycle = self.head(timer.levels)
-        capacity, theta, spent = self.queue.rule.max, self.services.bmap.theta, list[float]()
+        capacity, theta = self.queue.rule.max, self.services.bmap.theta
         splits = np.cumsum([cycle.starts.values.size, cycle.ends.size])
 
         def flat(cycle: RenewalCycle) -> Floats:
@@ -157,16 +151,11 @@ class DepartureChain:
             law = StationaryLaw(starts.reshape(-1, self.phases), 0.0)
             idle = jumps.reshape(self.phases, -1) / theta if timer.spill else cycle.idle
             given = replace(cycle, starts=law, ends=ends.reshape(self.phases, -1), idle=idle)
-            with ledger() as charges:
-                self._revise(idle_period.outcome(timer.time_left(given)))
-            spent[:] = charges
+            self._revise(idle_period.outcome(timer.time_left(given)))
             progress.report("following the timeout")
             return flat(self.head(timer.levels))
 
-        if (moved := fixed_point(improved, flat(cycle), tol * _TIMER_MOVE)) > tol * _TIMER_MOVE:
-            raise LimitError('the "oldest" timer did not settle', Remedy.LARGER_TOL, Remedy.SIMULATE)
-        # One step's tolerance covers what the timer leaves out.
-        return sum(spent) + timer.tol + _MOVES_TO_GO * moved
+        return settle(improved, flat(cycle), tol)
 
     def _revise(self, outcome: IdleOutcome) -> None:
         self.outcome = outcome

@@ -40,7 +40,7 @@ class HeadOfLineTimer:
         rule, self.law, self.spill = queue.rule, services.laws[-1], queue.arrivals.sizes.largest > 1
         last, room = (math.inf, 0) if queue.buffer is None else divmod(queue.buffer, rule.max)
         cramped = 0 < room < rule.min  # The last group may have no room to grow until the service in progress ends.
-        self.timer = OldestTimer(self.bmap, tol, service_reach(services, tol / 16) if cramped else 0.0)
+        self.timer = OldestTimer(self.bmap, tol, service_reach(services.laws, tol / 16) if cramped else 0.0)
         self.groups = int(min(groups_within(self.law, self.timer.span, tol / 16), last + 1 + self.spill))
         self.last = int(min(last, self.groups))
         # With single arrivals, a buffer below min − 1 holds its group back alike whether the server is busy or idle.

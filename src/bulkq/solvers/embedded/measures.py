@@ -81,8 +81,13 @@ def _loss(cycle: RenewalCycle) -> float:
     return refused / (refused + cycle.customers)
 
 
-def solution(queue: Queue, ask: registry.Ask, ends: StationaryLaw | None = None) -> registry.Solution:
-    """`ends` is the law of the number waiting as a service ends, if another route has found it."""
+def solution(
+    queue: Queue, ask: registry.Ask, ends: StationaryLaw | None = None, *, by_batch: bool = False
+) -> registry.Solution:
+    """`ends` is the law of the number waiting as a service ends, if another route has found it.
+
+    With `by_batch`, the wait and the sojourn are those of the first customer of a batch.
+    """
     queue = with_effective_capacity(queue)
     truncation = Truncation(queue, ask.chain_tol(queue), ends)
     cycle, tol = truncation.cycle, ask.duration_tol(queue)
@@ -100,14 +105,18 @@ def solution(queue: Queue, ask: registry.Ask, ends: StationaryLaw | None = None)
         return Windowed(windows, moment, typical, cycle.services.bmap.slot)
 
     wait_moments = by_little("waiting", every.wait_moment)
+    first_moments = wait_moments if first is every else cache(first.wait_moment)
     sojourn_moments = by_little("number", partial(every.sojourn_moment, waited=wait_moments))
+    if by_batch:
+        every, wait_moments = first, first_moments
+        sojourn_moments = cache(partial(first.sojourn_moment, waited=first_moments))
     makers: registry.Makers = {
         **{field: partial(counts, field) for field in _HEADS},
         "utilization": lambda: min(float(cycle.busy[1:].sum() / cycle.length), 1.0),
         "throughput": lambda: throughput,
         "loss": partial(_loss, cycle),
         "wait": partial(duration, every.wait, wait_moments),
-        "batch_wait": partial(duration, first.wait, wait_moments if first is every else cache(first.wait_moment)),
+        "batch_wait": partial(duration, first.wait, first_moments),
         "sojourn": partial(duration, every.sojourn, sojourn_moments),
         "served_batch": lambda: Counts(cycle.served, cycle.starts.error, bounded=True),
     }

@@ -1,14 +1,18 @@
 """What the "oldest" timer does to a group, given the time to the server of the group's head.
 
-Equations (E29) and (E31) of docs/theory/embedded.md. Given the phase that the head's batch leaves behind, later
+Equations (E29) to (E31) of docs/theory/embedded.md. Given the phase that the head's batch leaves behind, later
 arrivals are independent of that time. So its law says all there is to know.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from bulkq.errors import LimitError, Remedy
+from bulkq.numerics.anderson import fixed_point
 from bulkq.numerics.arrays import Floats
+from bulkq.numerics.ledger import ledger
 from bulkq.numerics.piecewise_legendre import Curve, doubling, fit, merged
 from bulkq.solvers.embedded.bmap import Bmap
 from bulkq.solvers.embedded.waiting.batch_growth import BatchGrowth
@@ -17,6 +21,24 @@ from bulkq.solvers.embedded.waiting.tagged_position import Tagged
 from bulkq.solvers.embedded.waiting.time_to_server import joining
 
 TimeLeft = tuple[Floats, Floats]  # Times on the timer, and their chances as `[time, idle state]`.
+# The "oldest" timer shares out the tolerance. These are empirical margins, not bounds.
+TIMER_STEP, _TIMER_MOVE = 1 / 64, 1 / 32  # For each step of one evaluation of (E29), and for the last move of (E30).
+_MOVES_TO_GO = 4  # The distance to the fixed point, in units of the last move.
+
+
+def settle(improved: Callable[[Floats], Floats], point: Floats, tol: float) -> float:
+    """Iterate (E30) from this point until it stops moving. Gives the error."""
+    spent = list[float]()
+
+    def step(point: Floats) -> Floats:
+        with ledger() as charges:
+            point = improved(point)
+        spent[:] = charges
+        return point
+
+    if (moved := fixed_point(step, point, tol * _TIMER_MOVE)) > tol * _TIMER_MOVE:
+        raise LimitError('the "oldest" timer did not settle', Remedy.LARGER_TOL, Remedy.SIMULATE)
+    return sum(spent) + tol * TIMER_STEP + _MOVES_TO_GO * moved  # One step's tolerance covers what it leaves out.
 
 
 class OldestTimer:

@@ -25,11 +25,17 @@ from bulkq.solvers.embedded.truncation import Truncation
 from bulkq.solvers.embedded.waiting.batch_formation import forming, started
 from bulkq.solvers.embedded.waiting.full_services import groups_within
 from bulkq.solvers.embedded.waiting.residual_service import service_reach
-from bulkq.solvers.embedded.waiting.sojourn import NOISE_FLOOR, WaitWindow, staged, with_exponential_tail, with_service
+from bulkq.solvers.embedded.waiting.sojourn import (
+    NOISE_FLOOR,
+    WaitWindow,
+    sojourn_moment,
+    staged,
+    with_exponential_tail,
+    with_service,
+)
 from bulkq.solvers.embedded.waiting.tagged_position import Palm, Tagged
 from bulkq.solvers.embedded.waiting.time_to_server import TimeToServer
 
-_NOISE = 1e-8  # A curve that ends higher than this may end with a timeout, and is left whole.
 _GROWTH = 4  # Of the span, from one window to the next.
 # In units of one step's tolerance. They decide when to stop, and what is then measured is charged as error.
 _ANCHOR, _MISFIT = 16, 12  # The highest sf from which an ended tail is continued, and the most that (E28) may miss by.
@@ -39,13 +45,6 @@ def _pending(window: WaitWindow, times: Floats) -> float:
     """The most that short groups still add at these times."""
     curves = [curve for curve in (window.sizes, window.idle) if curve is not None]
     return max((float(np.abs(curve(times)).sum(axis=1).max()) for curve in curves), default=0.0)
-
-
-def _moment(curve: Curve, span: float, order: int) -> Floats:
-    """Of a curve that has died out within the span. A power of the time would magnify the noise that follows."""
-    late = curve(np.linspace(0.75, 1, 20) * min(curve.end, span))
-    noise = float(np.abs(late).sum(axis=1).max())
-    return (curve.trimmed(4 * noise) if noise <= _NOISE else curve).moment(order)
 
 
 class WaitingTime:
@@ -87,7 +86,7 @@ class WaitingTime:
 
     def _first_span(self, tol: float) -> float:
         cycle, groups = self.truncation.cycle, self._all_groups(tol)
-        whole = service_reach(cycle.services, tol) + groups * self.law.mean
+        whole = service_reach(cycle.services.laws, tol) + groups * self.law.mean
         burst = min(self.queue.arrivals.sizes.reach(1e-3), 1e6) / self.queue.rule.max
         fill = min(self.queue.rule.timeout or math.inf, 20 * float(cycle.idle.sum())) * (self.queue.rule.min > 1)
         return min(whole, self.law.mean * max(12 if cycle.partial else 48, 4 * burst)) + fill
@@ -110,7 +109,9 @@ class WaitingTime:
         parts = [Curve.stairs(np.zeros(1), np.ones(1)), to_server.cdf().mapped(np.negative), *([idle] if idle else [])]
         wait, by_size, shares = added(*parts), None, np.zeros(0)
         if sizes and short is not None:
-            begun = started(to_server.bmap.idle, short, waiting).mapped(lambda rows: rows[:, queue.served_sizes.start :])
+            begun = started(to_server.bmap.idle, short, waiting).mapped(
+                lambda rows: rows[:, queue.served_sizes.start :]
+            )
             shares = begun(np.array([span]))[0]
             by_size = subtracted(shares, begun).cut(span)
         return self._finished(WaitWindow(span, wait, by_size, idle, shares), tol)
@@ -162,24 +163,12 @@ class WaitingTime:
         by_identity = partial(Identities.to_server, tagged=self.tagged, order=order)
         moment = moments.moment(self.truncation, "wait", order, summed, by_identity) / self.arrivals
         if moment < math.inf and self.truncation.cycle.idle.shape[1] > 1:
-            window = self._settled(self.wait)
-            assert window.idle is not None
-            moment += float(_moment(window.idle, window.span, order)[0])
+            moment += self._settled(self.wait).forming_moment(order)
         return moment
 
     def sojourn_moment(self, order: int, waited: Callable[[int], float]) -> float:
-        """The second line of (E34): from the moments of the wait, and what short services change."""
+        """`waited` gives the moments of the wait."""
         if heavy_tails.diverges(moments.needs(self.truncation.cycle, "sojourn", order)):
             return math.inf
-        queue, served = self.queue, self.truncation.cycle.served
         window = None if self._sized is self.wait else self._settled(self._sized)
-        laws, total = [queue.law(size) if served[size] else None for size in queue.served_sizes], 0.0
-        for power in range(order + 1):
-            whole = waited(power) if power else 1.0
-            if window is None or window.sizes is None:
-                total += math.comb(order, power) * whole * queue.law().moment(order - power)
-                continue
-            short = _moment(window.sizes, window.span, power) if power else window.shares  # E[wait^power; each size].
-            own = [law.moment(order - power) if law else 0.0 for law in laws]
-            total += math.comb(order, power) * float(np.append(short, whole - short.sum()) @ own)
-        return total
+        return sojourn_moment(self.queue, self.truncation.cycle.served, window, order, waited)

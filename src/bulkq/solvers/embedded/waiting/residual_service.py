@@ -14,6 +14,7 @@ from bulkq import progress
 from bulkq.chains.stationary import REMEDY
 from bulkq.limits import require
 from bulkq.model.features import ANY_BATCH, ANY_BUFFER, ANY_LAW, ANY_MIN, ANY_TIMER, F, Scope
+from bulkq.model.laws import Law
 from bulkq.numerics.arrays import Floats, tail_sums
 from bulkq.numerics.convolution import by_fft
 from bulkq.numerics.piecewise_legendre import Curve, fit, merged
@@ -29,10 +30,10 @@ _HOMOGENEOUS = Scope(ANY_BATCH | ANY_LAW | ANY_MIN | ANY_TIMER | {F.MARKOV_ARRIV
 _POINTS = 200  # About how many times a curve is evaluated at.
 
 
-def service_reach(services: Services, tol: float) -> float:
+def service_reach(laws: list[Law], tol: float) -> float:
     """A time such that the services that outlast it take at most about `tol` of the server's time."""
     longest = 0.0
-    for law in services.laws:
+    for law in laws:
         time = law.mean if law.atoms is None else float(law.atoms.values[-1])
         for _ in range(6 if law.atoms is None else 0):
             time, earlier = min(law.reach(tol * law.mean / (4 * max(time, law.mean))), 1e30 * law.mean), time
@@ -55,7 +56,7 @@ class ResidualService:
     def over(self, span: float) -> Curve:
         """R(t) = (z(0) − z(t)) Γ of (E19), up to `span`. `pending` is z(t) Γ."""
         laws, theta, levels = self.services.laws, self.counting.theta, self.starts.shape[2]
-        end = service_reach(self.services, self.tol / 8)
+        end = service_reach(laws, self.tol / 8)
         if self.counting.slotted:
             return self._slotted(round(end * theta))
         # What started longer ago than this has left the levels that count, or has filled the buffer.

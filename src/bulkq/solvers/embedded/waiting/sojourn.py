@@ -8,6 +8,7 @@ import numpy as np
 
 from bulkq.lazy import cached_property
 from bulkq.model.laws import Law
+from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats, Ints
 from bulkq.numerics.ledger import ledger
 from bulkq.numerics.piecewise_legendre import SNAP, Curve, added, fit, merged
@@ -16,6 +17,14 @@ from bulkq.solvers.embedded.service_quadrature import subtracted, survival
 
 _STEPS = 50  # The tolerance of a wait, over that of one step of the work. An empirical margin for their sum.
 NOISE_FLOOR = 4  # An sf of at most so many times one step's tolerance has ended, and is charged as error.
+_NOISE = 1e-8  # A curve that ends higher than this may end with a timeout, and is left whole.
+
+
+def _moment(curve: Curve, span: float, order: int) -> Floats:
+    """Of a curve that has died out within the span. A power of the time would magnify the noise that follows."""
+    late = curve(np.linspace(0.75, 1, 20) * min(curve.end, span))
+    noise = float(np.abs(late).sum(axis=1).max())
+    return (curve.trimmed(4 * noise) if noise <= _NOISE else curve).moment(order)
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,11 @@ class WaitWindow:
 
     def density(self, times: Floats) -> Floats:
         return -self.wait.slope(times)[:, 0]
+
+    def forming_moment(self, order: int) -> float:
+        """What the forming of a group adds to a moment of the wait in (E34)."""
+        assert self.idle is not None
+        return float(_moment(self.idle, self.span, order)[0])
 
 
 def staged(solve: Callable[[int, float], WaitWindow], tol: float) -> Stages[WaitWindow]:
@@ -132,6 +146,25 @@ class Sojourn:
 
     def density(self, times: Floats) -> Floats:
         return sum((term.density(times) for term in self._terms), 0 * times)
+
+
+def sojourn_moment(
+    queue: Queue, served: Floats, window: WaitWindow | None, order: int, waited: Callable[[int], float]
+) -> float:
+    """The second line of (E34): from the moments of the wait, and what short services change.
+
+    `served` is the law of the size of a service. With one service law there need be no `window`.
+    """
+    laws, total = [queue.law(size) if served[size] else None for size in queue.served_sizes], 0.0
+    for power in range(order + 1):
+        whole = waited(power) if power else 1.0
+        if window is None or window.sizes is None:
+            total += math.comb(order, power) * whole * queue.law().moment(order - power)
+            continue
+        short = _moment(window.sizes, window.span, power) if power else window.shares  # E[wait^power; each size].
+        own = [law.moment(order - power) if law else 0.0 for law in laws]
+        total += math.comb(order, power) * float(np.append(short, whole - short.sum()) @ own)
+    return total
 
 
 def with_service(waits: Stages[WaitWindow], laws: list[Law], tol: float) -> Stages[Sojourn]:

@@ -1,0 +1,1 @@
+"""One server whose requests stay whole."""
