@@ -8,8 +8,10 @@ import numpy as np
 
 from bulkq.limits import account, require
 from bulkq.model.queue import Queue
-from bulkq.numerics.arrays import Floats
+from bulkq.numerics.arrays import EPS, Floats
 from bulkq.numerics.convolution import convolve
+from bulkq.numerics.ledger import charge, ledger
+from bulkq.numerics.richardson import power_sum
 from bulkq.results.counts import Counts
 from bulkq.results.stages import Stages
 from bulkq.results.windowed import Window, Windowed
@@ -19,6 +21,8 @@ from bulkq.solvers.next_fit.open_group import DEPTH, REMEDY
 from bulkq.solvers.next_fit.waiting import RequestWait
 from bulkq.solvers.registry import Ask, Makers, Solution
 
+_MANY_JUMPS = 2000  # Past which the FFT is quicker. The direct sum keeps the digits of a short, rare queue.
+
 
 def _arrived(cycle: Cycle, weights: Floats) -> Floats:
     """The law of a count plus the items that some jumps bring, from `weights[phase, count, jumps]`."""
@@ -26,6 +30,11 @@ def _arrived(cycle: Cycle, weights: Floats) -> Floats:
     largest, fastest = int(bmap.sizes[-1]), float((bmap.sizes @ bmap.uk.sum(axis=2)).max())
     reach = jumps * fastest + largest * math.sqrt(-jumps * math.log(DEPTH) / 2)  # By Azuma's inequality.
     width = int(min(reach, jumps * largest)) + 1
+    if jumps > _MANY_JUMPS:
+        one = np.zeros((bmap.phases, bmap.phases, largest + 1))
+        one[:, :, 0], one[:, :, bmap.sizes] = bmap.u0, bmap.uk.transpose(1, 2, 0)
+        charge(EPS * math.sqrt(width) * 4)  # The rounding of the FFT, with an empirical margin.
+        return np.asarray(power_sum(weights.transpose(2, 0, 1), one, counts + width).sum(axis=0))
     total = np.zeros(counts + width)
     for phase, rows in enumerate(weights):
         if len(held := np.flatnonzero(rows.any(axis=1))):
@@ -38,7 +47,7 @@ def _arrived(cycle: Cycle, weights: Floats) -> Floats:
 def _counts(cycle: Cycle, field: str) -> Counts:
     """(Q8). Each start leaves its opening waiting, with all who came while the work ahead of it was done."""
     group, timed, serving = cycle.group, field != "at_service_start", field != "waiting"
-    shape = (group.bmap.phases, 2 * group.width, len(cycle.found) + group.dwell.shape[1])
+    shape = (group.bmap.phases, group.width + int(group.bmap.sizes[-1]), len(cycle.found) + group.dwell.shape[1])
     require("the tail of this queue", REMEDY, memory=8.0 * math.prod(shape))
     weights = np.zeros(shape)
     for start in np.flatnonzero(cycle.services):
@@ -49,8 +58,9 @@ def _counts(cycle: Cycle, field: str) -> Counts:
         weights[group.phase[group.openings], counts, : len(jumps)] += np.outer(group.leaves[start], jumps)
     if timed:
         weights[group.phase, group.size, 0] += cycle.idle
-    law = _arrived(cycle, weights)
-    return Counts(np.trim_zeros(law, "b") / law.sum(), cycle.error)
+    with ledger() as charges:
+        law = _arrived(cycle, weights)
+    return Counts(np.trim_zeros(law, "b") / law.sum(), cycle.error + sum(charges))
 
 
 def solution(queue: Queue, ask: Ask) -> Solution:

@@ -4,6 +4,7 @@ Equations (Q2) and (Q3) of docs/theory/next-fit.md.
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -65,8 +66,8 @@ class OpenGroup:
         laws, theta = self.queue.laws, self.bmap.theta
         end = max(float(law.atoms.values[-1]) if law.atoms is not None else law.reach(DEPTH) for law in laws)
         count = poisson_reach(min(theta * end, 1e15), DEPTH)
-        pairs = count**2 * (len(self.closers) ** 2 + self.width)  # In the sums (Q7) and (Q8).
-        require("the longest services", Remedy.SIMULATE, operations=pairs / 4 + _USUAL_SWEEPS * self._sweep(count))
+        renewing = (count * (len(self.closers) + 1)) ** 2 / 2  # (Q7)
+        require("the longest services", Remedy.SIMULATE, operations=renewing + _USUAL_SWEEPS * self._sweep(count))
         weights, _ = jump_laws(laws, self.bmap.unbounded, end, count)
         totals, tails = weights.sum(axis=1, keepdims=True), tail_sums(weights.T).T
         count = max(np.count_nonzero(tails.max(axis=0) > DEPTH / 100), 2)
@@ -74,9 +75,23 @@ class OpenGroup:
         misses = dwell.sum(axis=1) / [theta * law.mean for law in laws] - 1
         return weights, dwell, float(np.abs(misses).max() + np.abs(totals - 1).max())
 
+    @cached_property
+    def _sparse_cost(self) -> float:
+        """The operations in one jump of one row, if only the entries that are not 0 count."""
+        return 2.0 * (np.count_nonzero(self.grows) + len(self.closers) * self.count) + CALL
+
     def _sweep(self, jumps: int) -> float:
         """The operations in one sweep of (Q3)."""
-        return jumps * (CALL / 2 + len(self.openings) * self.count * (self.count + len(self.closers)) / (_FLOPS / 2))
+        return jumps * (CALL / 2 + len(self.openings) * min(2 * self.count**2 / _FLOPS, self._sparse_cost))
+
+    def step(self, descent: Floats) -> Callable[[Floats], Floats]:
+        """The product of rows with I + Q / θ, which is sparse where requests are small beside the seats."""
+        if 2 * self.count**2 / _FLOPS <= self._sparse_cost:
+            return lambda rows: rows @ descent
+        from scipy.sparse import csr_array
+
+        columns = csr_array(descent.T)
+        return lambda rows: (columns @ rows.T).T
 
     def _ends(self, descent: Floats, starts: slice) -> Floats:
         """E exp(Q S) for these starts: the state once the work that each one adds has run out again."""
@@ -84,10 +99,10 @@ class OpenGroup:
         jumps = weights.shape[1]
         memory = 8.0 * jumps * len(self.openings) * (self.count + len(leaves))
         spend("packing these requests", REMEDY, operations=self._sweep(jumps), memory=memory)
-        powers = np.empty((jumps, len(self.openings), self.count))
+        powers, moved = np.empty((jumps, len(self.openings), self.count)), self.step(descent)
         powers[0] = np.eye(self.count)[self.openings]
         for jump in range(1, jumps):
-            np.dot(powers[jump - 1], descent, out=powers[jump])
+            powers[jump] = moved(powers[jump - 1])
         ends = (weights[:, :, None] * leaves[:, None]).reshape(len(leaves), -1) @ powers.reshape(-1, self.count)
         return np.asarray(ends * (leaves.sum(axis=1) / ends.sum(axis=1))[:, None])  # Rounding must not leak.
 

@@ -20,6 +20,7 @@ from bulkq.solvers.embedded.waiting.residual_service import service_reach
 from bulkq.solvers.next_fit.open_group import CALL, DEPTH, REMEDY, OpenGroup
 
 _FINEST = 1e-13  # The tolerance of a curve, at least.
+_LENGTH = 40  # Over 1 − ρ, a first guess at the jumps that the longest workload sees.
 
 
 def renewal(source: Floats, kernel: Floats) -> Floats:
@@ -57,16 +58,16 @@ def in_jumps(group: OpenGroup, starts: Floats) -> Floats:
     view = np.column_stack((np.eye(group.count)[:, group.closers], bmap.uk.sum(axis=(0, 2))[group.phase]))
     require("the workload", REMEDY, memory=24.0 * later.shape[1] * (closers + 1) ** 2)
     rows, terms = np.zeros(entries.shape[1:]), np.zeros((later.shape[1], closers + 1, closers + 1))
+    moved = group.step(group.descent)
     for jumps in reversed(range(later.shape[1])):  # Horner's rule.
-        rows = rows @ group.descent + np.tensordot(later[:, jumps], entries, 1)
+        rows = moved(rows) + np.tensordot(later[:, jumps], entries, 1)
         terms[jumps] = rows @ view
     kernel, source = terms[:, :-1], terms[:, -1]
-    length = len(source) + int(20 / (1 - group.queue.load))
+    length = int(1.25 * len(source) + _LENGTH / (1 - group.queue.load))
     while True:
-        # The counts (Q8) follow each number of jumps over the items that it may bring.
-        require(
-            "the tail of this queue", REMEDY, operations=length**2 * group.queue.arrivals.sizes.mean * group.width / 8
-        )
+        # The counts (Q8) take a row of sizes for each of these terms, at each halving.
+        cells = length * group.width * group.bmap.phases
+        require("the tail of this queue", REMEDY, operations=2 * CALL * length + 400 * cells, memory=50.0 * cells)
         found = renewal(np.pad(source, ((0, length - len(source)), (0, 0))), kernel)
         beyond = np.cumsum(found[::-1, -1])[::-1]
         if (kept := max(np.count_nonzero(beyond > DEPTH * beyond[0]), 1)) <= 0.9 * length:
@@ -112,7 +113,7 @@ class Workload:
         return backwards.mirrored(backwards(backwards.breaks[:1])[0])
 
     def _renewals(self, first: Curve) -> Curve:
-        """The integral in (Q5), given the `first` term. The product trapezoid rule is refined on ever finer lattices."""
+        """The integral in (Q5), given the `first` term. It is the limit of the product trapezoid rule."""
         kernel, closers = self._kernel, len(self.group.closers)
 
         def on_lattice(step: float, cells: int) -> Floats:
