@@ -11,6 +11,7 @@ import numpy as np
 
 from bulkq.chains.stationary import REMEDY
 from bulkq.limits import require
+from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats
 from bulkq.numerics.piecewise_legendre import Curve, added, fit, merged
 from bulkq.numerics.poisson import poisson_reach
@@ -26,25 +27,43 @@ from bulkq.solvers.embedded.waiting.tagged_position import Tagged
 from bulkq.solvers.embedded.waiting.time_to_server import TimeToServer, joining
 
 Heads = Callable[[Tagged], Curve]  # The running total of all heads, or of those who are the first of their batch.
+_RARE = 1e-16  # The chance of a batch so large, or of services so short, that it cannot matter.
+
+
+def _first_cramped(queue: Queue) -> tuple[int, int]:
+    """The fewest groups ahead with which the buffer can keep a group short, and the places that they leave it."""
+    assert queue.buffer is not None
+    rule = queue.rule
+    largest = min(queue.arrivals.sizes.reach(_RARE), queue.buffer + 1) if queue.admits_whole else 1
+    ahead = max(int(queue.buffer - (rule.min - 1 + largest)) // rule.max + 1, 0)
+    return ahead, queue.buffer - ahead * rule.max
+
+
+def blocks_several(queue: Queue) -> bool:
+    """Whether the buffer can keep a group short through more than one service before its timer runs out."""
+    ahead, room = _first_cramped(queue)
+    return room > queue.rule.max and groups_within(queue.law(), queue.rule.timeout or 0.0, _RARE) > ahead + 1
 
 
 class HeadOfLineTimer:
-    """The timer matters to heads with fewer than `groups` ahead. A buffer holds `last` full groups.
+    """The timer matters to heads with fewer than `groups` ahead.
 
-    If `blocked`, the group behind those has too little of the buffer to reach `min` before a service ends.
+    If `blocked`, a group with `last` ahead may have too little of the buffer to reach `min` before a service ends.
     If batches `spill`, one that starts a service may also open a group behind it.
     """
 
     def __init__(self, services: Services, tol: float) -> None:
         queue, self.bmap, self.tol = services.queue, services.bmap, tol
         rule, self.law, self.spill = queue.rule, services.laws[-1], queue.arrivals.sizes.largest > 1
-        last, room = (math.inf, 0) if queue.buffer is None else divmod(queue.buffer, rule.max)
-        cramped = 0 < room < rule.min  # The last group may have no room to grow until the service in progress ends.
-        self.timer = OldestTimer(self.bmap, tol, service_reach(services.laws, tol / 16) if cramped else 0.0)
-        self.groups = int(min(groups_within(self.law, self.timer.span, tol / 16), last + 1 + self.spill))
-        self.last = int(min(last, self.groups))
+        self.last, room = (0, 0) if queue.buffer is None else _first_cramped(queue)
+        held = service_reach(services.laws, tol / 16) if room > 0 else 0.0
+        if self.bmap.whole and (room > rule.max or self.bmap.idle is not self.bmap.unbounded):
+            held = math.inf  # Batches may be refused for longer than one service.
+        self.timer = OldestTimer(self.bmap, tol, held)
+        fitting = math.inf if queue.buffer is None else queue.buffer // rule.max + 1 + self.spill
+        self.groups = int(min(groups_within(self.law, self.timer.span, tol / 16), fitting))
         # With single arrivals, a buffer below min − 1 holds its group back alike whether the server is busy or idle.
-        self.blocked = cramped and last < self.groups and (last > 0 or room == rule.min - 1 or self.spill)
+        self.blocked = room > 0 and self.last < self.groups and (self.last > 0 or room == rule.min - 1 or self.spill)
         self.levels = (self.groups + 1) * rule.max + 1
         self._heads = partial(TimeToServer, span=self.timer.span, tol=tol)
 

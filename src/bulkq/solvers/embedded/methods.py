@@ -2,7 +2,7 @@
 
 from bulkq.chains.stationary import StationaryLaw
 from bulkq.model.arrivals import Bernoulli
-from bulkq.model.features import ANY_BATCH, ANY_BUFFER, ANY_LAW, ANY_MIN, ANY_TIMER, F, Scope
+from bulkq.model.features import ANY_BATCH, ANY_BUFFER, ANY_LAW, ANY_MIN, ANY_TIMER, F, Scope, has
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import NEGLIGIBLE
 from bulkq.solvers.heavy_traffic import least_error
@@ -12,15 +12,21 @@ DURATIONS = ("wait", "batch_wait", "sojourn")
 _WIDE = 5000  # The size of batch past which this method has the quicker counts.
 SCOPE = Scope(
     ANY_BATCH | ANY_LAW | ANY_MIN | ANY_TIMER | ANY_BUFFER | {F.MARKOV_ARRIVALS, F.BERNOULLI, F.SERVICE_BY_SIZE},
-    clashes=(
-        *((F.BERNOULLI, other) for other in (F.BUFFER, F.OLDEST_TIMER, F.FREE_TIMER)),
-        (F.BATCH_ARRIVALS, F.OLDEST_TIMER, F.WHOLE_ADMISSION),
-    ),
+    clashes=tuple((F.BERNOULLI, other) for other in (F.BUFFER, F.OLDEST_TIMER, F.FREE_TIMER)),
 )
 
 
 def nobody_arrives(queue: Queue, ask: Ask) -> str | None:
     return None if queue.arrivals.customer_rate else "nobody arrives"
+
+
+def _lacks(queue: Queue) -> dict[str, str]:
+    if not has(queue, F.OLDEST_TIMER, F.BATCH_ARRIVALS, F.WHOLE_ADMISSION):
+        return {}
+    from bulkq.solvers.embedded.head_of_line_timer import blocks_several
+
+    why = 'batches that are lost whole may keep a group short over several services, under the "oldest" timer'
+    return dict.fromkeys(DURATIONS, why) if blocks_several(queue) else {}
 
 
 def solve(queue: Queue, ask: Ask, ends: StationaryLaw | None = None) -> Solution:
@@ -43,4 +49,8 @@ def _rank(queue: Queue, field: str) -> float:
     return 20 if wide and len(phases.alpha) > 1 else 40
 
 
-METHODS = [Method("embedded", "steady", SCOPE, solve, rank=_rank, refuses=nobody_arrives, least_error=least_error)]
+METHODS = [
+    Method(
+        "embedded", "steady", SCOPE, solve, rank=_rank, refuses=nobody_arrives, lacks=_lacks, least_error=least_error
+    )
+]
