@@ -44,11 +44,6 @@ def test_a_copy_keeps_the_data(clone):
     [
         (bq.Queue(BURSTS, bq.Empirical([0.5, 1.5]), 2), "several servers", [Remedy.SIMULATE]),
         (
-            bq.Queue(BURSTS, bq.Deterministic(1), batching=bq.Batching(4, timeout=1)),
-            '"oldest" timer',
-            [Remedy.FREE_TIMER, Remedy.SIMULATE],
-        ),
-        (
             bq.Queue(bq.Poisson(bq.Schedule({0: 0.1, 1: 0.2})), bq.Exponential(mean=1)),
             "does not repeat",
             ["give the schedule a period", Remedy.TRANSIENT, Remedy.SIMULATE],

@@ -20,6 +20,7 @@ MODELS = [
     bq.Queue(bq.Poisson(0.5), EXPONENTIAL, math.inf),
     bq.Queue(bq.Poisson(0.5), FIXED, batching=bq.Batching(2, 0)),
     bq.Queue(bq.Bernoulli(0.5), FIXED),
+    bq.Queue(bq.Poisson(0.5, 2), FIXED, batching=bq.Batching(3, split=False)),
 ]
 HAVING = {
     F.INFINITE_SERVERS: {"servers": math.inf},

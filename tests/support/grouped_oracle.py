@@ -143,3 +143,18 @@ def figures(queue, groups, counts=12, times=(), stages=(2, 3, 4, 5, 6, 8)):
     each = [Grouped(queue, count, groups).figures(counts, times) for count in stages]
     weights = [math.prod(count / (count - other) for other in stages if other != count) for count in stages]
     return {name: sum(weight * found[name] for weight, found in zip(weights, each, strict=True)) for name in each[0]}
+
+
+def differences(result, truth, times=()):
+    """How far each field of a result is from these `figures`: at most, among its probabilities; and in its moments."""
+    chances, moments = {}, {}
+    for name in set(result.fields) & set(truth):
+        value = getattr(result, name)
+        if name in DURATIONS:
+            chances[name] = np.abs(value.sf(times) - truth[name][2:]).max(initial=0)
+            moments[name] = np.abs(np.array([value.mean(), value.moment(2)]) / truth[name][:2] - 1).max()
+        else:
+            chances[name] = np.abs(
+                (value.pmf(range(len(truth[name]))) if name in COUNTS else value) - truth[name]
+            ).max()
+    return chances, moments

@@ -1,6 +1,6 @@
-"""The chain at clearings, which are the moments when the work runs out, and the amounts between two of them.
+"""The chain at releases, which are the moments when the work runs out, and the amounts between two of them.
 
-Equation (Q9) of docs/theory/next-fit.md.
+Equation (Q4) of docs/theory/next-fit.md.
 """
 
 from functools import cached_property
@@ -35,10 +35,10 @@ def _long_run(chain: Floats, start: Floats) -> Floats:
 
 
 class Cycle:
-    """Mean amounts from one clearing to the next.
+    """Mean amounts from one release to the next.
 
-    `starts` is β, the starts with no work ahead. By state, `clearings` is π and `idle` is y_I. `found` is θ f_n of
-    (Q7). The `short` states are those in which the server would stay idle.
+    `starts` is β, the starts with no work ahead. By state, `releases` is π and `idle` is y_I. `found` is θ f_n of
+    (Q8). The `short` states are those in which the server would stay idle.
     """
 
     @account()
@@ -60,7 +60,7 @@ class Cycle:
         self.error = timer_error + float(group.error + unserved) * (1 + 1 / (1 - queue.load))
 
     def _solve(self, left: TimeLeft | None) -> None:
-        """(Q9), with this law of the time left on the timer at a clearing."""
+        """(Q4), with this law of the time left on the timer at a release."""
         group, short = self.group, self.short
         leads, time = np.eye(group.count, len(group.served)), np.zeros((group.count, group.count))
         if self.period is not None:
@@ -71,8 +71,8 @@ class Cycle:
             leads[short, : group.count] = fitting.reshape(len(short), -1)
             leads[:, group.closing] = time[:, group.closers] * group.bmap.theta
         empty = self.queue.arrivals.phase_law[group.phase] * (group.size == 0)
-        self.clearings = _long_run(leads @ group.ends, empty)
-        self.starts, self.idle = self.clearings @ leads, self.clearings @ time
+        self.releases = _long_run(leads @ group.ends, empty)
+        self.starts, self.idle = self.releases @ leads, self.releases @ time
 
     def for_timer(self, heads: Curve) -> Curve:
         """Heads by opening, as `OldestTimer` lays them out."""

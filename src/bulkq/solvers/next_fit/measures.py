@@ -1,4 +1,4 @@
-"""Every field of `steady`, from the cycle. Equation (Q8) of docs/theory/next-fit.md."""
+"""Every field of `steady`, from the cycle. Equation (Q9) of docs/theory/next-fit.md."""
 
 import math
 from collections.abc import Callable
@@ -45,7 +45,7 @@ def _arrived(cycle: Cycle, weights: Floats) -> Floats:
 
 @account()
 def _counts(cycle: Cycle, field: str) -> Counts:
-    """(Q8). Each start leaves its opening waiting, with all who came while the work ahead of it was done."""
+    """(Q9). Each start leaves its opening waiting, with all who came while the work ahead of it was done."""
     group, timed, serving = cycle.group, field != "at_service_start", field != "waiting"
     shape = (group.bmap.phases, group.width + int(group.bmap.sizes[-1]), len(cycle.found) + group.dwell.shape[1])
     require("the tail of this queue", REMEDY, memory=8.0 * math.prod(shape))

@@ -66,7 +66,7 @@ class OpenGroup:
         laws, theta = self.queue.laws, self.bmap.theta
         end = max(float(law.atoms.values[-1]) if law.atoms is not None else law.reach(DEPTH) for law in laws)
         count = poisson_reach(min(theta * end, 1e15), DEPTH)
-        renewing = (count * (len(self.closers) + 1)) ** 2 / 2  # (Q7)
+        renewing = (count * (len(self.closers) + 1)) ** 2 / 2  # (Q8)
         require("the longest services", Remedy.SIMULATE, operations=renewing + _USUAL_SWEEPS * self._sweep(count))
         weights, _ = jump_laws(laws, self.bmap.unbounded, end, count)
         totals, tails = weights.sum(axis=1, keepdims=True), tail_sums(weights.T).T

@@ -37,7 +37,7 @@ class RequestWait:
         )
 
     def _heads(self, span: float, tol: float) -> Curve:
-        """h(t) of (Q6) over all requests. Each head has followers, so it is found to `tol` of all heads."""
+        """h(t) of (Q7) over all requests. Each head has followers, so it is found to `tol` of all heads."""
         cycle, group = self.cycle, self.group
         groups = cycle.services.sum()
         found_idle = (cycle.idle * (group.size == 0)) @ group.joins[:, group.openings] * group.bmap.theta
@@ -87,7 +87,7 @@ class RequestWait:
             heads = cycle.for_timer(heads)
             return OldestTimer(bmap, tol).forming(heads, heads, Tagged.FIRST)
         assert cycle.period is not None and groups is not None
-        ends = cycle.clearings[cycle.short].reshape(bmap.phases, -1) / cycle.requests
+        ends = cycle.releases[cycle.short].reshape(bmap.phases, -1) / cycle.requests
         waiting = filling(
             cycle.period, groups.mapped(lambda rows: rows[:, cycle.short]), ends, Tagged.FIRST, math.inf, tol
         )

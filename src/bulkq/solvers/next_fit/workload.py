@@ -1,6 +1,6 @@
 """The workload, which is the time until the server is free for the open group. It solves a renewal equation.
 
-Equations (Q4) to (Q7) of docs/theory/next-fit.md.
+Equations (Q5) to (Q8) of docs/theory/next-fit.md.
 """
 
 from collections.abc import Iterator
@@ -52,7 +52,7 @@ def _closing_starts(group: OpenGroup) -> Floats:
 
 
 def in_jumps(group: OpenGroup, starts: Floats) -> Floats:
-    """θ f_n of (Q7), as `[n, part]`. The parts are the closers, and last the requests who come in any state."""
+    """θ f_n of (Q8), as `[n, part]`. The parts are the closers, and last the requests who come in any state."""
     bmap, later, closers = group.bmap, group.weights[:, 1:], len(group.closers)
     entries = _entries(group, np.vstack((_closing_starts(group), starts)))
     view = np.column_stack((np.eye(group.count)[:, group.closers], bmap.uk.sum(axis=(0, 2))[group.phase]))
@@ -65,7 +65,7 @@ def in_jumps(group: OpenGroup, starts: Floats) -> Floats:
     kernel, source = terms[:, :-1], terms[:, -1]
     length = int(1.25 * len(source) + _LENGTH / (1 - group.queue.load))
     while True:
-        # The counts (Q8) take a row of sizes for each of these terms, at each halving.
+        # The counts (Q9) take a row of sizes for each of these terms, at each halving.
         cells = length * group.width * group.bmap.phases
         require("the tail of this queue", REMEDY, operations=2 * CALL * length + 400 * cells, memory=50.0 * cells)
         found = renewal(np.pad(source, ((0, length - len(source)), (0, 0))), kernel)
@@ -76,7 +76,7 @@ def in_jumps(group: OpenGroup, starts: Floats) -> Floats:
 
 
 class Workload:
-    """Solves (Q5) up to `span`, for the closers and then the states with no open group. Time is counted in jumps."""
+    """Solves (Q6) up to `span`, for the closers and then the states with no open group. Time is counted in jumps."""
 
     def __init__(self, group: OpenGroup, span: float, tol: float) -> None:
         self.group, self.span, self.tol = group, span, tol
@@ -99,7 +99,7 @@ class Workload:
         charge(sum(charges) / self._slack)
 
     def _pending(self, starts: Floats) -> Curve:
-        """θ Ψ(y) of (Q4) for each row of starts, with the parts `[row, state]`."""
+        """θ Ψ(y) of (Q5) for each row of starts, with the parts `[row, state]`."""
         group, end = self.group, self._tails.end
         inject = _entries(group, starts).transpose(0, 2, 1) * group.bmap.theta
         ode, states = ForcedOde(group.descending, self._tails.mirrored(), inject=inject), (*group.closers, *self._empty)
@@ -113,7 +113,7 @@ class Workload:
         return backwards.mirrored(backwards(backwards.breaks[:1])[0])
 
     def _renewals(self, first: Curve) -> Curve:
-        """The integral in (Q5), given the `first` term. It is the limit of the product trapezoid rule."""
+        """The integral in (Q6), given the `first` term. It is the limit of the product trapezoid rule."""
         kernel, closers = self._kernel, len(self.group.closers)
 
         def on_lattice(step: float, cells: int) -> Floats:
@@ -126,7 +126,7 @@ class Workload:
         return refined(on_lattice, self.span, 8 * self.tol)
 
     def heads(self, starts: Floats) -> Curve:
-        """h_B(t) of (Q6), by opening: the heads who find work ahead of them, and have seen it done."""
+        """h_B(t) of (Q7), by opening: the heads who find work ahead of them, and have seen it done."""
         group, closers = self.group, len(self.group.closers)
         with self._renewed():
             pending = self._pending(starts[None])
