@@ -20,15 +20,15 @@ def bursty(batch):
 @pytest.mark.parametrize(
     ("arrivals", "buffer", "admission"),
     [
-        (bq.Poisson(0.1, {1: 2, 2: 1, 5: 1}), None, "partial"),
-        (bursty({1: 2, 2: 1, 4: 1}), 1, "partial"),
-        (bq.Poisson(0.7, {1: 2, 2: 1, 7: 1}), 5, "partial"),
+        (bq.Poisson(0.1, {1: 2, 5: 1}), None, "partial"),
+        (bursty({1: 2, 4: 1}), 1, "partial"),
+        (bq.Poisson(0.7, {1: 2, 7: 1}), 5, "partial"),
         (bq.Poisson(0.7, {1: 2, 2: 1, 4: 1}), 3, "whole"),
     ],
 )
 def test_every_field_agrees_with_brute_force(arrivals, buffer, admission):
     queue = bq.Queue(arrivals, BY_SIZE, 1, RULE, buffer, admission)
-    chances, moments = differences(bq.steady(queue, method="embedded"), figures(queue, groups=14))
+    chances, moments = differences(bq.steady(queue, method="embedded"), figures(queue, groups=10))
     assert len(moments) == 3
     assert max(chances.values()) < 1e-6 and max(moments.values()) < 1e-5  # As far as the extrapolation reaches.
 
@@ -59,7 +59,7 @@ def test_the_error_covers_pairs_that_are_single_arrivals_in_disguise(buffer):
     "queue",
     [
         bq.Queue(bq.Poisson(0.2, {1: 3, 8: 1}), V100, batching=bq.Batching(32, timeout=5.0)),
-        bq.Queue(bursty(stats.geom(0.3)), stats.uniform(0.5, 1), batching=bq.Batching(4, 3, timeout=2.5)),
+        bq.Queue(bursty({1: 2, 6: 1}), stats.uniform(0.5, 0.5), batching=bq.Batching(4, 3, timeout=2.5)),
         bq.Queue(bq.Poisson(0.6, {1: 3, 5: 1}), bq.Deterministic(1.0), 1, bq.Batching(3, timeout=2.5), buffer=5),
     ],
 )

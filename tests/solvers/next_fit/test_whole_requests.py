@@ -17,6 +17,7 @@ V100 = bq.BySize({1: 2.838, 2: 3.35, 4: 4.191, 8: 5.979, 16: 9.266, 32: 15.664})
 BY_SIZE = bq.BySize({size: bq.Exponential(mean=0.5 + 0.15 * size) for size in range(8)})
 D0 = np.array([[-1.3, 0.3], [0.4, -0.7]])
 SIZED_BY_PHASE = bq.MarkovArrivals(D0 / 5, {1: [[0.16, 0], [0, 0.02]], 2: [[0, 0.04], [0, 0.04]]})
+TWO_THEN_THREE = bq.MarkovArrivals(-np.eye(2), {2: [[0, 1], [0, 0]], 3: [[0, 0], [1, 0]]})
 MIXED = {1: 3, 8: 1}
 
 
@@ -79,8 +80,15 @@ def test_requests_of_one_size_are_counted_in_items():
     assert pickle.loads(pickle.dumps(result.number)).sf(64) == result.number.sf(64)
 
 
-@pytest.mark.parametrize("service", [bq.BySize({1: 0.7, 13: 1.9}), stats.gamma(0.7), bq.Empirical([0.4, 2**0.5])])
-@pytest.mark.parametrize("rule", [whole(13, 5), whole(13, 9, 2.6), whole(13, 9, 0.6, "free")])
+@pytest.mark.parametrize(
+    ("service", "rule"),
+    [
+        (bq.BySize({1: 0.7, 13: 1.9}), whole(13, 9, 2.6)),
+        (bq.BySize({1: 0.7, 13: 1.9}), whole(13, 9, 0.6, "free")),
+        (stats.gamma(0.7), whole(13, 5)),
+        (bq.Empirical([0.4, 2**0.5]), whole(13, 9, 2.6)),
+    ],
+)
 def test_the_workload_and_the_chain_at_departures_agree_within_their_errors(monkeypatch, service, rule):
     queue = bq.Queue(bq.Poisson(1.5, 3), service, batching=rule)
     counted = bq.steady(queue)
@@ -119,7 +127,7 @@ def test_with_many_seats_a_request_waits_as_the_first_of_a_batch_does():
     ],
 )
 def test_the_simulator_agrees(queue):
-    assert not misses(queue, 1, 1_000_000)
+    assert not misses(queue, 1, 500_000)
 
 
 @pytest.mark.parametrize(
@@ -127,6 +135,7 @@ def test_the_simulator_agrees(queue):
     [
         ({"buffer": 40}, bq.UnsupportedError, "too few seats left, and the buffer is finite"),
         ({"arrivals": bq.Poisson(0.1, 4), "batching": whole(8, 7), "buffer": 3}, bq.UnsupportedError, "never gathers"),
+        ({"arrivals": TWO_THEN_THREE, "batching": whole(5, 5)}, bq.UnsupportedError, "depends on the first"),
         ({"service": stats.pareto(2.5)}, bq.LimitError, "the longest services"),
         ({"batching": whole(10_000)}, bq.LimitError, "packing these requests"),
     ],

@@ -143,7 +143,7 @@ class DepartureChain:
 
         def flat(cycle: RenewalCycle) -> Floats:
             # The timer acts only on short queues, so the error that counts is relative to their share.
-            parts = (cycle.starts.values, cycle.ends, cycle.idle * theta if timer.spill else [])
+            parts = (cycle.starts.values, cycle.ends, cycle.idle * theta if timer.spill else np.zeros(0))
             return np.concatenate(parts, axis=None) / max(cycle.starts.values[: capacity + 1].sum(), 1e-200)
 
         def improved(point: Floats) -> Floats:

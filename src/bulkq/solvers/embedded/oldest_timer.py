@@ -84,7 +84,8 @@ class OldestTimer:
 
         `heads` is h, and `own` is h°, which counts the `tagged` customers who came in each head's batch.
         """
-        heads, own = heads.cut(self.span), own.cut(self.span)
+        alike, heads = own is heads, heads.cut(self.span)
+        own = heads if alike else own.cut(self.span)
         # The integral over u in (E31) is (E18), run backwards from the timeout.
         inject = self._opening.reshape(len(self._opening), self.bmap.phases, self.width)
         ode = ForcedOde(self.bmap.idle, heads.mirrored(), inject=inject)

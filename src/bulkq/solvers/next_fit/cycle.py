@@ -8,10 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from bulkq import progress
+from bulkq.errors import UnsupportedError
 from bulkq.limits import account
+from bulkq.model.checks import reachable
 from bulkq.model.features import F, has
 from bulkq.model.queue import Queue
-from bulkq.numerics.arrays import EPS, Floats
+from bulkq.numerics.arrays import Floats
 from bulkq.numerics.ledger import ledger
 from bulkq.numerics.piecewise_legendre import Curve
 from bulkq.solvers.embedded.idle_period import IdlePeriod
@@ -20,18 +22,20 @@ from bulkq.solvers.next_fit.open_group import OpenGroup
 from bulkq.solvers.next_fit.workload import Workload, in_jumps
 
 _MOST_SQUARINGS = 64
+_MIXED = 1e-9  # Once the rows of a power differ by no more, those of its square agree to rounding.
 
 
 def _long_run(chain: Floats, start: Floats) -> Floats:
     """The long run of a chain from this start. Squaring subtracts nothing, and allows states that never recur."""
-    power, law = (chain + np.eye(len(chain))) / 2, start
+    power, met = (chain + np.eye(len(chain))) / 2, reachable(chain, start > 0)
     for _ in range(_MOST_SQUARINGS):
+        mixed = np.ptp(power[met], axis=0).sum() <= _MIXED
         power = power @ power
         power /= power.sum(axis=1, keepdims=True)
-        law, earlier = start @ power, law
-        if np.abs(law - earlier).sum() <= 8 * EPS:
-            break
-    return law
+        if mixed:
+            return np.asarray(start @ power)
+    cause = "these requests lock into one of several patterns of groups, so the long run depends on the first of them"
+    raise UnsupportedError(cause, "give batching a timeout, or lower its min")
 
 
 class Cycle:

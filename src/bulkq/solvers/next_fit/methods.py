@@ -7,7 +7,7 @@ from bulkq.model.queue import EVERYONE, Queue
 from bulkq.solvers.embedded import methods as embedded
 from bulkq.solvers.heavy_traffic import least_error
 from bulkq.solvers.next_fit.units import in_items, in_units, needs_one_more
-from bulkq.solvers.registry import Ask, Method, Solution, first_obstacle
+from bulkq.solvers.registry import Ask, Method, Solution
 
 _SUPPORTED = ANY_BATCH | ANY_LAW | ANY_MIN | ANY_TIMER | {F.MARKOV_ARRIVALS, F.SERVICE_BY_SIZE}
 SCOPE = Scope(_SUPPORTED | ANY_BUFFER | {F.BERNOULLI}, needs={F.WHOLE_REQUESTS: "batches may be split"})
@@ -32,12 +32,19 @@ def _splittable(queue: Queue) -> Queue:
     return replace(queue, batching=replace(queue.rule, split=True), admission="whole")
 
 
+def _never_starts(queue: Queue) -> bool:
+    """Whether a buffer full of requests of one size, and one more of them, fall short of `min`."""
+    size = queue.arrivals.sizes.fixed
+    if size is None or queue.buffer is None or queue.rule.timeout is not None:
+        return False
+    return (queue.buffer // size + 1) * size < queue.rule.min
+
+
 def _refuses(queue: Queue, ask: Ask) -> str | None:
-    rule, size = queue.rule, queue.arrivals.sizes.fixed or 1
-    most = None if queue.buffer is None or not queue.arrivals.sizes.fixed else (queue.buffer // size + 1) * size
-    stuck = rule.timeout is None and most is not None and most < rule.min
-    if why := embedded.nobody_arrives(queue, ask) or first_obstacle({"the buffer never gathers batching min": stuck}):
+    if why := embedded.nobody_arrives(queue, ask):
         return why
+    if _never_starts(queue):
+        return "the buffer never gathers batching min in whole requests"
     if _counts_requests(queue):
         return embedded.SCOPE.obstacle(in_units(queue)[0])
     if _always_fits(queue):

@@ -49,10 +49,10 @@ class OpenGroup:
             fitting = np.arange(width - size)
             joins[:, fitting, :, fitting + size] = chances
             closes[:, width - size :, :, place + 1] = chances[:, None]
-        self.joins, closes = joins.reshape(count, count), closes.reshape(count, -1)
+        self.joins, by_state = joins.reshape(count, count), closes.reshape(count, -1)
         self.grows = self.joins + np.kron(bmap.u0, np.eye(width))
-        self.closers = np.flatnonzero(closes.any(axis=1) & reachable(self.grows, self.size == 0))
-        self.closes = closes[self.closers]
+        self.closers = np.flatnonzero(by_state.any(axis=1) & reachable(self.grows, self.size == 0))
+        self.closes = by_state[self.closers]
         self.served = np.append(self.size, self.size[self.closers])
         self.leaves = np.vstack((self.phase[:, None] * width == self.openings, self.closes))
         self.closing = slice(count, None)  # The starts of the second kind.
@@ -70,7 +70,7 @@ class OpenGroup:
         require("the longest services", Remedy.SIMULATE, operations=renewing + _USUAL_SWEEPS * self._sweep(count))
         weights, _ = jump_laws(laws, self.bmap.unbounded, end, count)
         totals, tails = weights.sum(axis=1, keepdims=True), tail_sums(weights.T).T
-        count = max(np.count_nonzero(tails.max(axis=0) > DEPTH / 100), 2)
+        count = max(int(np.count_nonzero(tails.max(axis=0) > DEPTH / 100)), 2)
         weights, dwell = weights[:, :count] / totals, np.pad(tails[:, 1:count], ((0, 0), (0, 1))) / totals
         misses = dwell.sum(axis=1) / [theta * law.mean for law in laws] - 1
         return weights, dwell, float(np.abs(misses).max() + np.abs(totals - 1).max())

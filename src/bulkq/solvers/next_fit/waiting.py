@@ -32,18 +32,16 @@ class RequestWait:
     def _span(self, tol: float) -> float:
         """A time that V exceeds with a chance of about `tol`. Work of n / θ sees n jumps at least half the time."""
         beyond = tail_sums(self.cycle.found[:, -1]) / self.cycle.requests
-        return max(int(np.count_nonzero(beyond > tol / 2)), 1) / self.group.bmap.theta + service_reach(
-            self.queue.laws, tol
-        )
+        jumps = max(int(np.count_nonzero(beyond > tol / 2)), 1)
+        return jumps / self.group.bmap.theta + service_reach(self.queue.laws, tol)
 
     def _heads(self, span: float, tol: float) -> Curve:
         """h(t) of (Q7) over all requests. Each head has followers, so it is found to `tol` of all heads."""
         cycle, group = self.cycle, self.group
         groups = cycle.services.sum()
         found_idle = (cycle.idle * (group.size == 0)) @ group.joins[:, group.openings] * group.bmap.theta
-        heads = added(
-            Workload(group, span, tol).heads(cycle.starts / groups), Curve.stairs(np.zeros(1), found_idle / groups)
-        )
+        found_busy = Workload(group, span, tol).heads(cycle.starts / groups)
+        heads = added(found_busy, Curve.stairs(np.zeros(1), found_idle / groups))
         return heads.mapped(lambda rows: rows * (groups / cycle.requests))
 
     def _to_server(self, heads: Curve, tol: float) -> Curve:
@@ -88,9 +86,8 @@ class RequestWait:
             return OldestTimer(bmap, tol).forming(heads, heads, Tagged.FIRST)
         assert cycle.period is not None and groups is not None
         ends = cycle.releases[cycle.short].reshape(bmap.phases, -1) / cycle.requests
-        waiting = filling(
-            cycle.period, groups.mapped(lambda rows: rows[:, cycle.short]), ends, Tagged.FIRST, math.inf, tol
-        )
+        short = groups.mapped(lambda rows: rows[:, cycle.short])
+        waiting = filling(cycle.period, short, ends, Tagged.FIRST, math.inf, tol)
         charge(np.abs(waiting.last).sum())
         return waiting.cut(waiting.end)
 

@@ -70,7 +70,7 @@ def in_jumps(group: OpenGroup, starts: Floats) -> Floats:
         require("the tail of this queue", REMEDY, operations=2 * CALL * length + 400 * cells, memory=50.0 * cells)
         found = renewal(np.pad(source, ((0, length - len(source)), (0, 0))), kernel)
         beyond = np.cumsum(found[::-1, -1])[::-1]
-        if (kept := max(np.count_nonzero(beyond > DEPTH * beyond[0]), 1)) <= 0.9 * length:
+        if (kept := max(int(np.count_nonzero(beyond > DEPTH * beyond[0])), 1)) <= 0.9 * length:
             return found[:kept]
         length *= 2
 
