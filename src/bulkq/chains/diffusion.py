@@ -12,8 +12,9 @@ import numpy as np
 
 from bulkq.chains.generator import ENDLESS, HIGH, LOW, OUT, SHIFT, SOURCE, TARGET, Chain
 from bulkq.chains.state_vector import StateVector
+from bulkq.numerics.arrays import Floats
 
-_SWEEP = 7.0  # How many of its own standard deviations a law may travel in one Krylov run.
+SWEEP = 7.0  # How many of its own standard deviations a law may travel in one Krylov run.
 
 
 class Brownian(NamedTuple):
@@ -36,25 +37,32 @@ class Diffusion:
         level = chain.boundary if chain.endless else chain.boundary // 2
         return chain.where((moves[:, LOW] <= level) & (moves[:, HIGH] > level) & (moves[:, TARGET] != OUT))
 
-    @cached_property
+    @property
     def brownian(self) -> Brownian:
-        """The motion of the level away from any boundary: (T17). With very many phases, all count alike."""
+        """The motion of the level away from any boundary."""
+        return self._motion[0]
+
+    @cached_property
+    def _motion(self) -> tuple[Brownian, Floats]:
+        """(T17), and the share of time in each phase there. With very many phases, all count alike."""
         chain, moves = self.chain, self._interior.moves
         rates, least = self._interior.rates / (chain.slot or 1.0), 1e-6 * chain.speed
         live, ends = np.unique(moves[:, [SOURCE, TARGET]], return_inverse=True)
         (source, target), shifts = ends.reshape(-1, 2).T, moves[:, SHIFT].astype(float)
         drifts = np.bincount(source, rates * shifts, len(live))
+        shares = np.zeros(chain.phases)
         if not 1 < len(live) <= 600:
             count = max(len(live), 1)
-            return Brownian(float(drifts.sum()) / count, max(float(rates @ shifts**2) / count, least))
+            shares[live] = 1 / count
+            return Brownian(float(drifts.sum()) / count, max(float(rates @ shifts**2) / count, least)), shares
         generator = -np.diag(np.bincount(source, rates, len(live)))
         np.add.at(generator, (source, target), rates)
         inverse = np.linalg.pinv(1 / len(live) - generator / chain.speed)
-        law = inverse.mean(axis=0)
+        law = shares[live] = inverse.mean(axis=0)
         drift = float(law @ drifts)
         lead = inverse @ (drifts - drift) / chain.speed  # Solves Poisson's equation.
         variance = float((law[source] * rates) @ (shifts + lead[target] - lead[source]) ** 2)
-        return Brownian(drift, max(variance, least))
+        return Brownian(drift, max(variance, least)), shares
 
     @cached_property
     def ringing(self) -> tuple[float, float]:
@@ -99,20 +107,23 @@ class Diffusion:
             return min(own, 15 / self.chain.reset) if self.chain.reset else own
         return time
 
-    def reach(self, time: float, drift: float) -> float:
+    def reach(self, time: float, drift: float, variance: float) -> float:
         """How far the level may get in this time, in the direction in which it drifts at `drift`."""
-        variance, depth = self.brownian.variance, 4 - math.log(self.budget)
+        depth = 4 - math.log(self.budget)
         time = min(time, depth / self.chain.reset) if self.chain.reset else time
         if drift < 0:
             time = min(time, depth * variance / drift / drift / 2)
         return drift * time + math.sqrt(2 * depth * variance * time)
 
+    def _widened(self, reach: float) -> float:
+        """So many levels, with a margin and a rim."""
+        return self.room * (1.1 * reach + (4 * max(self.chain.extent) + 32))
+
     def levels(self, mass: StateVector, time: float) -> tuple[int, int]:
         """The levels that the law may visit within this time."""
-        chain, drift = self.chain, self.brownian.drift
-        rim = 4 * max(chain.extent) + 32
-        end = max(mass.end, chain.boundary if chain.endless else 0) + self.room * (1.1 * self.reach(time, drift) + rim)
-        base = mass.base - self.room * (1.1 * self.reach(time, -drift) + rim)
+        chain, (drift, variance) = self.chain, self.brownian
+        end = max(mass.end, chain.boundary if chain.endless else 0) + self._widened(self.reach(time, drift, variance))
+        base = mass.base - self._widened(self.reach(time, -drift, variance))
         end = end if chain.endless else min(end, max(chain.boundary, mass.end))
         return 0 if chain.reset else int(max(base, 0)), int(end)
 
@@ -154,9 +165,18 @@ class Diffusion:
         """The longest Krylov run in which a drifting law stays within reach of where it began."""
         drift, variance = self.brownian
         room = mass.end if drift < 0 else math.inf if self.chain.endless else self.chain.boundary - mass.base
-        if not drift or room * abs(drift) < _SWEEP**2 * variance or (drift < 0 and mass.base == 0):
+        if not drift or room * abs(drift) < SWEEP**2 * variance or (drift < 0 and mass.base == 0):
             return math.inf
         if mass.base < self.chain.boundary and self._emptying:  # Among the servers it drifts to a point, and not past.
             return math.inf
-        half = _SWEEP**2 * variance / (2 * drift**2)
-        return half + math.sqrt(half * (half + 2 * age))
+        return sweep_time(self.brownian, age)
+
+    def runs(self, mass: StateVector, time: float, span: float) -> float:
+        """How many Krylov runs this time takes, if the first has this `span`."""
+        return time / span
+
+
+def sweep_time(motion: Brownian, age: float) -> float:
+    """When a law that has spread for `age` will have drifted by `SWEEP` of its standard deviations."""
+    half = SWEEP**2 * motion.variance / (2 * motion.drift**2)
+    return half + math.sqrt(half * (half + 2 * age))

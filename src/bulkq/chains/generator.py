@@ -69,7 +69,7 @@ class Chain:
     `restart` they leave the chain. If `slot` is set, time is discrete, with that step, and rates are chances.
 
     The last `auxiliary` phases keep a second account of the same customers. A move into them copies mass, and they
-    never lead back.
+    never lead back. A `level_dependent` chain is finite, and has rates that change all along its levels.
     """
 
     phases: int
@@ -79,6 +79,7 @@ class Chain:
     restart: Floats | None = None
     slot: float | None = None
     auxiliary: int = 0
+    level_dependent: bool = False
 
     @property
     def principal(self) -> int:
@@ -124,9 +125,27 @@ class Chain:
         """Whether nothing ever leaves."""
         return not self._facts.leaves and (self.restart is not None or not self.reset)
 
+    def level_sums(self, values: Floats, shares: Floats) -> Floats:
+        """For each level of a finite chain, the sum of rate * value over the moves, with phases weighed by `shares`.
+
+        It is a running sum along the levels, so it is good only to the rounding of its largest term.
+        """
+        flows, size = self.rates * values * shares[self.moves[:, SOURCE]], self.boundary + 1
+        starts, ends = (np.bincount(self.moves[:, column], flows, size) for column in (LOW, HIGH))
+        return np.cumsum(starts - ends)[:-1]
+
+    @cached_property
+    def _steepest(self) -> tuple[float, float]:
+        """The sums of rate * shift and rate * shift² upward, at the level where each is largest."""
+        up, alike = np.maximum(self.moves[:, SHIFT], 0.0), np.full(self.phases, 1 / self.phases)
+        return float(self.level_sums(up, alike).max()), float(self.level_sums(up * up, alike).max())
+
     def climb(self, time: float) -> float:
         """About the most that the level could rise in this time if it never fell: the mean and 8 deviations."""
         time /= self.slot or 1.0
+        if self.level_dependent:
+            rise, square = self._steepest
+            return rise * time + 8 * math.sqrt(square * time)
         return (self._facts.rise * time + 8 * math.sqrt(self._facts.rise_square * time)) / self.phases
 
     @cached_property

@@ -103,3 +103,54 @@ def prolong(pmf: Floats, starts: Floats, moves: Ints, chances: Floats, exits: Fl
             onward[moves[move, TARGET]] += chances[move] * state[moves[move, SOURCE]]
         for phase in range(len(starts)):
             state[phase] = onward[phase] if onward[phase] > 1e-290 else 0.0
+
+
+@kernel
+def thin_down(
+    moves: Ints,
+    chances: Floats,
+    unit: int,
+    deaths: Floats,
+    ahead: Floats,
+    base: int,
+    work: Floats,
+    span: Ints,
+    out: Floats,
+) -> int:
+    """As `count_down`, when an event takes `unit` of those ahead, and with k ahead one of them leaves by `deaths[k]`.
+
+    `ahead[phase, i]` is the chance of starting in that phase with base + i ahead. `work[now, phase, k]` is the chance,
+    from that phase and k ahead, that the next jump is an event with fewer than `unit` ahead.
+    """
+    phases, size, most = len(ahead), len(deaths), deaths[-1]
+    low, high, now = span[0], span[1], span[2]
+    for jump in range(len(out)):
+        if low >= high:
+            return jump
+        old, new, total, top = work[now], work[1 - now], 0.0, min(high + unit, size)
+        for phase in range(phases):
+            before, after = old[phase], new[phase]
+            for i in range(np.uint64(max(low, base)), np.uint64(high)):
+                total += before[i] * ahead[phase, i - np.uint64(base)]
+            for i in range(np.uint64(high), np.uint64(top)):
+                before[i] = 0.0
+            after[low] = (most - deaths[low]) * before[low]
+            for i in range(np.uint64(low + 1), np.uint64(top)):
+                after[i] = (most - deaths[i]) * before[i] + deaths[i] * before[i - np.uint64(1)]
+        out[jump] = total
+        for move in range(len(chances)):
+            before, after = old[moves[move, TARGET]], new[moves[move, SOURCE]]
+            taken, chance = unit * moves[move, EVENTS], chances[move]
+            for i in range(np.uint64(low), np.uint64(max(min(high, size - taken), 0))):
+                after[i + np.uint64(taken)] += chance * before[i]
+        high, now = top, 1 - now
+        for side in range(2):
+            while low < high:
+                column, largest = high - 1 if side else low, 0.0
+                for phase in range(phases):
+                    largest = max(largest, new[phase, column])
+                if largest > FLOOR:
+                    break
+                low, high = low + 1 - side, high - side
+        span[0], span[1], span[2] = low, high, now
+    return len(out)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bulkq.errors import LimitError
+from bulkq.model.features import F, has
 from bulkq.model.laws import Law, ScipyLaw
 from bulkq.model.queue import Queue
 from bulkq.model.sizes import ScipySizes, Sizes
@@ -39,13 +40,15 @@ def needs(question: str, queue: Queue, field: str, order: int, laws: Iterable[La
     """What a moment of this order rests on. `laws` are the service laws that occur, if not all do.
 
     A long service or a large batch is met in proportion to its size, by a random customer or at a random time. That
-    costs one more order. Catastrophes end it first, and a buffer caps what it brings.
+    costs one more order. Catastrophes end it first, and a buffer caps what it brings. Exponential
+    patience thins a large batch out in a time that grows only as the logarithm of its size.
     """
     steady, timed, sizes, found = question == "steady", field not in COUNTS, queue.arrivals.sizes, []
+    impatient = has(queue, F.PATIENCE) and not has(queue, F.GENERAL_PATIENCE)
     if field == "served_batch" or (timed and queue.catastrophe_rate) or (steady and not queue.arrivals.batch_rate):
         return []
-    if isinstance(sizes, ScipySizes):
-        met = field == "wait" or (steady and not queue.catastrophe_rate)
+    if isinstance(sizes, ScipySizes) and not (timed and impatient):
+        met = field == "wait" or (steady and not queue.catastrophe_rate and not impatient)
         room = math.inf if queue.buffer is None else queue.buffer + queue.servers * queue.rule.max
         found.append(Need(sizes, order + met, steady and room == math.inf, room))
     no_line = steady and (queue.buffer == 0 or queue.patience == 0)

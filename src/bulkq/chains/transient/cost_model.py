@@ -11,8 +11,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from bulkq.chains.diffusion import Diffusion
 from bulkq.chains.gth import Elimination
+from bulkq.chains.mean_reversion import approximation
 from bulkq.chains.state_vector import StateVector
 from bulkq.chains.transient.fft_splitting import FFTSplitting
 from bulkq.chains.transient.krylov import MOST_VECTORS
@@ -37,10 +37,10 @@ class CostModel:
 
     def __init__(self, uniformization: Uniformization, budget: float, exact_tails: bool) -> None:
         chain = self.chain = uniformization.chain
-        self.uniformization, self.budget, self.diffusion = uniformization, budget, Diffusion(chain, budget)
+        self.uniformization, self.budget, self.diffusion = uniformization, budget, approximation(chain, budget)
         inexact = chain.slot is None and not exact_tails
         self.may_use_krylov = inexact and budget > 1e4 * EPS
-        self._may_split = inexact and not chain.reset and chain.phases <= MOST_PHASES
+        self._may_split = inexact and not (chain.reset or chain.level_dependent) and chain.phases <= MOST_PHASES
         # After a failed Krylov run: the longest to try `_until` some age, and the cost `_owed` to a sure route first.
         self._longest, self._owed, self._until = math.inf, 0.0, 0.0
         self._worth = _WORTH_SPLITTING if chain.phases <= 12 else 2e6 * chain.phases**2
@@ -139,5 +139,5 @@ class CostModel:
             wide = StateVector.outline(0, mass.end - mass.base + growth) if span < time else mass
             rough = min(self._smooth_from(mass)[0] - age, time)
             waiting = self._sure(mass, rough, gaps).cost if rough > 0 else 0.0
-            cost = min(cost, waiting + 2 * time / span * self._krylov_cost(wide, span))
+            cost = min(cost, waiting + 2 * self.diffusion.runs(mass, time, span) * self._krylov_cost(wide, span))
         return cost

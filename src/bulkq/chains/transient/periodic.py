@@ -11,8 +11,8 @@ from itertools import islice
 import numpy as np
 
 from bulkq import progress
-from bulkq.chains.diffusion import Diffusion
 from bulkq.chains.generator import Chain
+from bulkq.chains.mean_reversion import approximation
 from bulkq.chains.resolvent import Resolvent
 from bulkq.chains.state_vector import StateVector, Trajectory
 from bulkq.chains.transient.driver import Evolution
@@ -58,7 +58,7 @@ def cycle_start(
     resolvent of the average chain corrects them, and Anderson's mixing deals with what lies between.
     """
     period = sum(length for _, length in stretches(budget))
-    slowest = Diffusion(average, budget).relaxation(guess)
+    slowest = approximation(average, budget).relaxation(guess)
     gain = 1 + slowest / (10 * period)  # For how many rounds an error lingers. 10 is empirical.
     laps, anderson, mass = stretches(budget / (2 * gain)), Anderson(40), guess
     end, best, stalled = 0, math.inf, 0

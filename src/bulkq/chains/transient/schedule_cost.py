@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bulkq.chains.mean_reversion import MeanReversion
 from bulkq.chains.state_vector import StateVector
 from bulkq.chains.transient.driver import Evolution
 
@@ -17,6 +18,8 @@ def _windows(
     """The levels that hold the law at each start and at the end, for a Brownian motion between the chain's walls."""
     rates = [rate for _, rate in stretches]
     slowest, fastest = (evolution(rate).diffusion for rate in (min(rates), max(rates)))
+    if isinstance(fastest, MeanReversion):  # Its law stays about as wide as it is at rest.
+        return [(mass.base, mass.end)] + [fastest.bulk] * len(stretches)
     drifts = np.interp(rates, (min(rates), max(rates)), (slowest.brownian.drift, fastest.brownian.drift))
     variances = np.interp(rates, (min(rates), max(rates)), (slowest.brownian.variance, fastest.brownian.variance))
     chain, depth = fastest.chain, 4 - math.log(fastest.budget)

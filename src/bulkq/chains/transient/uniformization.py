@@ -85,7 +85,7 @@ class Uniformization:
         lows, highs = moves[firsts, LOW], moves[firsts, HIGH]
         np.minimum.at(lows, places, moves[:, LOW])
         np.maximum.at(highs, places, moves[:, HIGH])
-        runs[np.argsort(-runs)[:phases]] = 0
+        runs[np.argsort(-runs)[: 2 * phases if self.chain.level_dependent else phases]] = 0
         return lows, highs, runs
 
     def cost(self, low: float, high: float, width: float) -> float:

@@ -62,9 +62,11 @@ def lay_out(
         source, target = moves[move, SOURCE], moves[move, TARGET]
         if target != OUT and moves[move, LOW] <= base + width // 2 < moves[move, HIGH]:
             side = 0 if bands[target, 0, SOURCE] < 0 else 1
-            if bands[target, side, SOURCE] < 0:
+            offset = (target - source) * width + moves[move, SHIFT]
+            held = bands[target, 0, SOURCE] == source and bands[target, 0, SHIFT] == offset
+            if bands[target, side, SOURCE] < 0 and not held:
                 bands[target, side, SOURCE], bands[target, side, LOW] = source, work.shape[1]
-                bands[target, side, SHIFT] = (target - source) * width + moves[move, SHIFT]
+                bands[target, side, SHIFT] = offset
     count = 0
     for move in range(len(chances)):
         source, target, chance = moves[move, SOURCE], moves[move, TARGET], chances[move]

@@ -15,7 +15,7 @@ from bulkq.chains.state_vector import StateVector, Trajectory
 from bulkq.errors import Remedy
 from bulkq.lazy import cached_property
 from bulkq.limits import require
-from bulkq.model.arrivals import MarkovArrivals, Poisson
+from bulkq.model.arrivals import Clients, MarkovArrivals, Poisson
 from bulkq.model.queue import Queue
 from bulkq.model.sizes import Sizes
 from bulkq.numerics.arrays import NEGLIGIBLE, Floats, Ints, tail_sums
@@ -98,11 +98,15 @@ class System:
     """
 
     _exact_tail: float | None = None
+    cut = False  # Whether the buffer only marks where an unlikely line was cut off.
 
     def __init__(self, queue: Queue, tail: float = NEGLIGIBLE, exact: bool = False) -> None:
         self.queue, self._exact_tail = queue, tail if exact else None
         self.service = self._service_process()
-        poisson, phased = isinstance(queue.arrivals, Poisson), isinstance(queue.arrivals, MarkovArrivals)
+        self.bounded = queue.buffer is not None  # Whether the number present has a largest value.
+        self.impatience = 1 / patience.mean if (patience := queue.patience_law) else 0.0
+        self.clients = queue.arrivals.count if isinstance(queue.arrivals, Clients) else 0
+        poisson, phased = isinstance(queue.arrivals, Poisson | Clients), isinstance(queue.arrivals, MarkovArrivals)
         self.arrival_phases = len(queue.arrivals.hidden) if phased else 1
         self.phases, self.boundary = self.service.phases * self.arrival_phases, self.service.boundary
         # Poisson moves are built at rate 1 and then scaled, which lets a schedule reuse them.
@@ -111,7 +115,8 @@ class System:
         self.streams = [BatchStream.of(rates, sizes, tail, self.capacity, exact) for rates, sizes in streams]
         self.caps = [ENDLESS - 1] * self.service.phases  # The highest level of each service phase.
         if queue.buffer is not None:
-            self.caps = (queue.buffer + self.service.serving()[-1].astype(np.int64)).tolist()
+            caps = queue.buffer + self.service.serving()[-1].astype(np.int64)
+            self.caps = (np.minimum(caps, self.clients) if self.clients else caps).tolist()
 
     @property
     def capacity(self) -> float:
@@ -133,7 +138,7 @@ class System:
     def require_room(self, levels: int | None = None) -> None:
         """Refuse a chain that is too wide to solve, on its lowest `levels` or on all, before its moves are listed."""
         rule = self.queue.rule
-        if rule.max > 1 and isinstance(self.queue.arrivals, Poisson | MarkovArrivals):
+        if rule.max > 1 and isinstance(self.queue.arrivals, Poisson | MarkovArrivals | Clients):
             levels = min(levels or self.boundary, max(self.caps) + 1)
             fall = min(rule.max, levels) if levels > rule.min else 0
             remedy = ("use smaller batches or fewer phases", Remedy.SIMULATE)
@@ -170,6 +175,10 @@ class System:
                     rows.append(((source, target, level, last + 1, -leaving), rate))
         return tabulated(rows)
 
+    def _leaving_moves(self) -> MoveTable:
+        """The moves of the level and the service phase between arrivals."""
+        return self.service_moves
+
     @cached_property
     def quiet_moves(self) -> MoveTable:
         """The moves that bring no batch: S ⊗ I + I ⊗ D_0 of (M1)."""
@@ -177,10 +186,10 @@ class System:
 
     def _quiet_at(self, rate: float) -> MoveTable:
         if self.arrival_phases == 1:
-            return self.service_moves
+            return self._leaving_moves()
         identity = tabulated([((phase, phase, 0, cap + 1, 0), 1.0) for phase, cap in enumerate(self.caps)])
         hidden = self._kronecker(identity, rate * self.queue.arrivals.hidden)
-        return joined(self._kronecker(self.service_moves, np.eye(self.arrival_phases)), hidden)
+        return joined(self._kronecker(self._leaving_moves(), np.eye(self.arrival_phases)), hidden)
 
     def idle_states(self) -> Iterator[tuple[int, int]]:
         """The level and service phase of each state in which an arrival can set a server to work."""
@@ -250,6 +259,10 @@ class System:
         """The customers in service in each state of these levels."""
         return self._profile(self.service.serving(), base, end)
 
+    def thinking(self, levels: Ints) -> Floats:
+        """The share of the `clients` who think at these levels, by which the rate of arrivals is weighed."""
+        return np.maximum(self.clients - levels, 0) / self.clients
+
     def busy(self, base: int, end: int) -> Floats:
         """The share of servers that hold a customer."""
         return np.asarray(np.minimum(self.serving(base, end) / self.queue.servers, 1.0))
@@ -264,7 +277,7 @@ class System:
     def refusals(self, base: int, end: int) -> Floats:
         """The rate at which customers are refused, over the mean rate at which they are offered."""
         total = np.zeros((self.service.phases, self.arrival_phases, end - base))
-        if self.queue.buffer is None:
+        if self.queue.buffer is None or self.cut:
             return total.reshape(self.phases, -1)
         rooms = np.maximum(np.array(self.caps)[:, None] - np.arange(base, end), 0)
         offered = 0.0

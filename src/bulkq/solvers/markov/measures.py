@@ -3,6 +3,7 @@
 Equation (M6) of docs/theory/markov.md, which also says how the tolerance is shared out.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
@@ -21,14 +22,21 @@ from bulkq.solvers.markov import scope, service_epochs
 from bulkq.solvers.markov.at_arrival.elapsed_service import aged_start
 from bulkq.solvers.markov.at_arrival.embedded_chain import found, palm_weights
 from bulkq.solvers.markov.generator import System
+from bulkq.solvers.markov.impatient_wait import ImpatientWait
+from bulkq.solvers.markov.level_dependence import LevelDependentSystem
 from bulkq.solvers.markov.lumped_batch_server import LumpedSystem, NonemptyLumpedSystem, lumpable
 from bulkq.solvers.markov.stationary import Stationary
 from bulkq.solvers.markov.transient import ScheduledSystem, follow
-from bulkq.solvers.markov.waiting_time import SaturatedService, StateLaw, within_tolerance
+from bulkq.solvers.markov.waiting_time import SaturatedService, StateLaw, Tagged, within_tolerance
 from bulkq.solvers.registry import Ask, Makers, Solution
 
 _KEPT = 1e7  # Numbers kept for later fields. Beyond that, a later field runs the chain again.
-_CUT_SHARE = 1e3  # The batch law is cut so that any longer batch comes with a chance of only budget / _CUT_SHARE.
+_CUT_SHARE = 1e3  # The batch law and the line are each cut where only a chance of budget / _CUT_SHARE goes further.
+
+
+def _tagged(service: SaturatedService, law: StateLaw) -> Tagged:
+    """A customer who arrives when time is spent by this law."""
+    return (ImpatientWait if service.system.impatience else Tagged)(service, law)
 
 
 def steady(queue: Queue, ask: Ask) -> Solution:
@@ -40,16 +48,25 @@ def steady(queue: Queue, ask: Ask) -> Solution:
         system = scope.system(queue)
         stationary = Stationary.of(system)
 
-    def duration(name: str) -> Duration:
+    @Once
+    def tagged() -> Tagged:
         # The positions turn geometric one largest batch after the levels do.
-        seen, extra = stationary.seen, system.pmf_length + 4 * queue.rule.max
+        seen, extra = stationary.seen, system.pmf_length + 4 * system.queue.rule.max
         values = seen.values if seen.decay is None else seen.extended(len(seen.values) + extra)
-        law = StateLaw(StateVector(0, values.T), seen.error, seen.decay)
-        return within_tolerance(SaturatedService(system).duration(law, name), name, ask.duration_tol(queue))
+        eliminated = isinstance(system, LevelDependentSystem) and not queue.schedule
+        law = StateLaw(StateVector(0, values.T), seen.error, seen.decay, relative=eliminated)
+        return _tagged(SaturatedService(system), law)
+
+    def duration(name: str) -> Duration:
+        return within_tolerance(tagged().duration(name), name, ask.duration_tol(queue))
+
+    def abandonment() -> float:
+        return stationary.abandonment() if queue.arrivals.batch_rate else (1 - stationary.loss()) * tagged().abandons()
 
     averages = ("number", "waiting", "utilization", "throughput", "loss")
     makers: Makers = {name: getattr(stationary, name) for name in averages}
     makers |= {name: partial(duration, name) for name in ("wait", "batch_wait", "sojourn")}
+    makers["abandonment"] = abandonment
     makers["served_batch"] = partial(service_epochs.served_batch, stationary)
     makers["at_service_start"] = partial(service_epochs.at_service_start, stationary)
     return Solution(makers, stationary.law.error, ask.count_tol / 100 if queue.schedule else scope.depth(queue))
@@ -110,27 +127,37 @@ class TransientLaws:
 
 
 def _solution(laws_within: Once[TransientLaws], budget: float, scale: Floats, tol: float, averages: Makers) -> Solution:
-    """The counts and the waits, beside these `averages`. The laws times `scale` are the time spent in each state."""
+    """The counts and the fate of an arrival, beside these `averages`, of which one is the `loss`.
+
+    The laws times `scale` are the time spent in each state.
+    """
     laws = laws_within(budget)
     service = Once(partial(SaturatedService, laws.system))
 
     @Once
-    def states(budget: float) -> list[StateLaw]:
-        numbers = iter(laws_within(budget).number)
-        return [
-            StateLaw(StateVector(block.base, values[: len(scale)] * scale[:, None]), next(numbers).error)
-            for block in laws_within(budget).blocks()
-            for values in block.values
-        ]
+    def tagged(budget: float) -> list[Tagged]:
+        numbers, customers = iter(laws_within(budget).number), []
+        for block in laws_within(budget).blocks():
+            weights = scale[:, None]
+            if laws.system.clients:
+                weights = weights * laws.system.thinking(block.base + np.arange(block.values.shape[2]))
+            for values in block.values:
+                law = StateLaw(StateVector(block.base, values[: len(scale)] * weights), next(numbers).error)
+                customers.append(_tagged(service(), law))
+        return customers
+
+    def abandonment() -> Floats:
+        return np.asarray((1 - averages["loss"]()) * [customer.abandons() for customer in tagged(budget)])
 
     def member(name: str, index: int) -> Duration:
-        duration = service().duration(states(budget)[index], name)
+        duration = tagged(budget)[index].duration(name)
         if duration.error > tol:  # When few are admitted, their share magnifies the error of the law.
-            duration = service().duration(states(budget * 1e-6)[index], name)
+            duration = tagged(budget * 1e-6)[index].duration(name)
         return within_tolerance(duration, name, tol)
 
     waits = {name: partial(Stack, partial(member, name), laws.axis, laws.label) for name in ("wait", "batch_wait")}
-    makers: Makers = {"number": lambda: laws.number, "waiting": laws.waiting, **averages, **waits}
+    makers: Makers = {"number": lambda: laws.number, "waiting": laws.waiting, "abandonment": abandonment}
+    makers |= {**averages, **waits}
     return Solution(makers, laws.number.error, budget / 100)
 
 
@@ -139,11 +166,12 @@ def transient(queue: Queue, ask: Ask) -> Solution:
     if ask.tail is not None and ask.tail < 1e-60:
         raise ModelError(f"tail must be at least 1e-60, not {ask.tail:g}")
     peak = max(queue.schedule.rates.values()) if queue.schedule else queue.arrivals.batch_rate
-    batches = 1e9 if ask.in_cycle else min(peak * float(ask.axis[-1]) + 1, 1e15)
+    horizon = math.inf if ask.in_cycle else float(ask.axis[-1])
+    batches = 1e9 if ask.in_cycle else min(peak * horizon + 1, 1e15)
 
     @Once
     def laws_within(budget: float, lumped: type[LumpedSystem] = LumpedSystem) -> TransientLaws:
-        build = lumped if lumpable(queue) else scope.system
+        build = lumped if lumpable(queue) else partial(scope.system, present=max(ask.initial), horizon=horizon)
         system = build(queue, budget / (_CUT_SHARE * batches), exact=ask.tail is not None)
         start = system.start(ask.initial)
 
@@ -153,7 +181,7 @@ def transient(queue: Queue, ask: Ask) -> Solution:
             scheduled = ScheduledSystem(system, start)
             return scheduled.around(scheduled.cycle(2 * budget), ask.axis, budget)
 
-        return TransientLaws(system, blocks, ask.axis, "time", budget / _CUT_SHARE)
+        return TransientLaws(system, blocks, ask.axis, "time", budget / _CUT_SHARE * (1 + system.cut))
 
     budget = min(ask.count_tol / 4, 1e-7 * (ask.tail or 1.0))  # A chance as small as `tail` keeps six digits.
     laws = laws_within(budget)
@@ -162,10 +190,21 @@ def transient(queue: Queue, ask: Ask) -> Solution:
         own = laws_within(budget, NonemptyLumpedSystem) if lumpable(queue) and not queue.rule.min else laws
         return np.minimum(own.average(own.system.busy), 1.0)
 
+    def loss() -> Floats:
+        system = laws.system
+        if not system.clients:
+            return laws.average(system.refusals)
+
+        def thinking(base: int, end: int) -> Floats:
+            return np.tile(system.thinking(np.arange(base, end)), (system.phases, 1))
+
+        refused, offered = laws.average(lambda *span: system.refusals(*span) * thinking(*span)), laws.average(thinking)
+        return np.minimum(refused / np.where(offered > 0, offered, 1.0), 1.0)
+
     averages: Makers = {
         "utilization": utilization,
         "throughput": lambda: np.maximum(laws.average(laws.system.departures), 0.0),
-        "loss": partial(laws.average, laws.system.refusals),
+        "loss": loss,
     }
     return _solution(laws_within, budget, np.ones(laws.system.phases), ask.duration_tol(queue), averages)
 
@@ -176,10 +215,10 @@ def at_arrival(queue: Queue, ask: Ask) -> Solution:
 
     @Once
     def laws_within(budget: float) -> TransientLaws:
-        system = scope.system(queue, budget / (_CUT_SHARE * min(ask.axis[-1] + 1, 1e15)))
+        system = scope.system(queue, budget / (_CUT_SHARE * min(ask.axis[-1] + 1, 1e15)), present=max(ask.initial))
         blocks = partial(found, system, aged_start(system, ask.initial, ask.elapsed), ask.axis, budget)
-        is_cut = queue.arrivals.sizes.largest >= system.pmf_length
-        return TransientLaws(system, blocks, ask.axis, "batch", budget / _CUT_SHARE if is_cut else 0.0)
+        cuts = (queue.arrivals.sizes.largest >= system.pmf_length) + system.cut
+        return TransientLaws(system, blocks, ask.axis, "batch", budget / _CUT_SHARE * cuts)
 
     budget = min(ask.count_tol / 4, 1e-7)
     laws = laws_within(budget)

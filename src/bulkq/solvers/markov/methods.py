@@ -11,13 +11,15 @@ from bulkq.solvers.markov.scope import BOTH, CONTINUOUS, DISCRETE
 from bulkq.solvers.registry import Ask, Method
 
 
-def _lacks(queue: Queue) -> dict[str, str]:
+def _lacks(queue: Queue, long_run: bool = False) -> dict[str, str]:
     waits, epochs = ("wait", "batch_wait"), ("served_batch", "at_service_start")
     if isinstance(queue.arrivals, Bernoulli):
         return dict.fromkeys((*waits, "sojourn", *epochs), F.BERNOULLI.words)
     lacking = {"sojourn": "servers serve in batches"} if queue.batches else {}
     if queue.rule.min > 1:
-        lacking |= dict.fromkeys(waits, "with batching min above 1 a wait depends on later arrivals")
+        # In the long run the flow of those who abandon gives their share, if anyone arrives.
+        fates = waits if long_run and queue.arrivals.batch_rate else (*waits, "abandonment")
+        lacking |= dict.fromkeys(fates, "with batching min above 1 a wait depends on later arrivals")
     if queue.rule.min and not queue.arrivals.batch_rate:
         lacking |= dict.fromkeys(epochs, "no service ever starts")
     return lacking
@@ -30,8 +32,9 @@ def _no_next_batch(queue: Queue, ask: Ask) -> str | None:
 
 _WITH_LONG_RUN = (CONTINUOUS.without(F.ONE_OFF_SCHEDULE), DISCRETE)
 _markov = partial(Method, "markov", rank=30, lacks=_lacks)
+_steady = partial(_markov, "steady", lacks=partial(_lacks, long_run=True), least_error=least_error)
 METHODS = [
-    *(_markov("steady", each, steady, least_error=least_error) for each in _WITH_LONG_RUN),
+    *(_steady(each, steady) for each in _WITH_LONG_RUN),
     *(_markov("transient", each, transient) for each in BOTH),
-    _markov("at_arrival", CONTINUOUS.without(*ANY_SCHEDULE), at_arrival, refuses=_no_next_batch),
+    _markov("at_arrival", CONTINUOUS.without(*ANY_SCHEDULE, F.CLIENTS), at_arrival, refuses=_no_next_batch),
 ]

@@ -57,7 +57,7 @@ def _checked(system: System, law: StationaryLaw) -> StationaryLaw:
 class Stationary:
     """The long run of a system, and its averages (M6).
 
-    Its `law` weighs all time alike, and `seen` weighs it by the scheduled arrival rate.
+    Its `law` weighs all time alike, and `seen` weighs it by the scheduled arrival rate, or by the clients who think.
     """
 
     system: System
@@ -79,7 +79,12 @@ class Stationary:
         law = Elimination.of(chain, leak, levels=1).long_run(start, chain.phases, chain.period, 2 * system.boundary)
         if chain.endless and not isinstance(system, LumpedSystem):  # Its levels do not count customers.
             law = _checked(system, law)
-        return cls(system, law, law, not chain.endless)
+        seen = (
+            replace(law, values=law.values * system.thinking(np.arange(len(law.values)))[:, None])
+            if system.clients
+            else law
+        )
+        return cls(system, law, seen, system.bounded if system.cut else not chain.endless)
 
     def _counts(self, head: Floats) -> Counts:
         return Counts(head, self.law.error, decay=self.law.decay, period=self.law.period, bounded=self.bounded)
@@ -101,5 +106,17 @@ class Stationary:
     def throughput(self) -> float:
         return self.law.average(self.system.departures(0, self.system.boundary + 1).T)
 
+    @property
+    def _pace(self) -> float:
+        """The mean rate of batches, over the `batch_rate` of the arrivals."""
+        return float(self.seen.values.sum()) if self.system.clients else 1.0
+
     def loss(self) -> float:
-        return min(self.seen.average(self.system.refusals(0, len(self.seen.values)).T), 1.0) if self.bounded else 0.0
+        if not self.bounded:
+            return 0.0
+        return min(self.seen.average(self.system.refusals(0, len(self.seen.values)).T) / self._pace, 1.0)
+
+    def abandonment(self) -> float:
+        """(M37): the flow of those who abandon, over that of those who are offered."""
+        offered = self.system.queue.arrivals.customer_rate * self._pace
+        return min(self.system.impatience * self.waiting().mean() / offered, 1.0)

@@ -11,7 +11,7 @@ from functools import cache
 
 import numpy as np
 
-from bulkq.chains.diffusion import Diffusion
+from bulkq.chains.mean_reversion import approximation
 from bulkq.chains.state_vector import StateVector, Trajectory
 from bulkq.chains.stationary import StationaryLaw
 from bulkq.chains.transient.driver import Evolution, Meter
@@ -119,7 +119,11 @@ class ScheduledSystem:
         meter, average, count = self._meter, self._chain(self.system.rate), len(self.schedule.rates)
         meter.work, meter.remedy = "the cycle of this schedule", ("use fewer rates, lower the load", Remedy.SIMULATE)
         meter.require(operations=_STRETCH * _periods_to_cycle(math.inf) * count)
-        diffusion, empty, period = Diffusion(average, budget), StateVector.outline(0, 1), self.schedule.period or 0.0
+        diffusion, empty, period = (
+            approximation(average, budget),
+            StateVector.outline(0, 1),
+            self.schedule.period or 0.0,
+        )
         slowest = diffusion.relaxation(empty)
         outline = StateVector.outline(0, min(diffusion.levels(empty, slowest)[1], 10**15))
         self._foresee(outline, period, budget / count, _periods_to_cycle(slowest / period))
@@ -137,7 +141,7 @@ class ScheduledSystem:
         """The law at each of these ascending times. Once it has joined the cycle, whole periods cost nothing."""
         period, tracked = self.schedule.period, TrackedVector(self.start)
         if period and self.system.queue.stable and not self._exact:
-            slowest = Diffusion(self._chain(self.system.rate), budget).relaxation(self.start)
+            slowest = approximation(self._chain(self.system.rate), budget).relaxation(self.start)
             periods, share, cycle = math.ceil(slowest / period / 2) + 1, budget / 8, None
             with suppress(LimitError):
                 if times[-1] > (2 * periods + _periods_to_cycle(slowest / period)) * period:
@@ -165,4 +169,4 @@ class ScheduledSystem:
             average, error = average.plus(mean, length / period), max(error, doubt)
             by_rate = by_rate.plus(mean, length / period * rate / self.system.rate)
         law, seen = (StationaryLaw(mass.values.T / mass.values.sum(), error) for mass in (average, by_rate))
-        return Stationary(self.system, law, seen, not self._chain(self.system.rate).endless)
+        return Stationary(self.system, law, seen, self.system.bounded)

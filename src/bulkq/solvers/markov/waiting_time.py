@@ -34,11 +34,15 @@ def within_tolerance(duration: Duration, name: str, tolerance: float) -> Duratio
 
 
 class StateLaw(NamedTuple):
-    """The law of the state over the time in which an arrival may come. With a `decay` it goes on geometrically."""
+    """The law of the state over the time in which an arrival may come. With a `decay` it goes on geometrically.
+
+    If its error is `relative`, rare states are as good as common ones, and a small share of them does not magnify it.
+    """
 
     mass: StateVector
     error: float
     decay: float | None = None
+    relative: bool = False
 
 
 class SaturatedService:
@@ -67,9 +71,9 @@ class SaturatedService:
         self.chances = np.append(rates, self.speed - totals[slow]) / self.speed
         self.completing = np.bincount(self.moves[:, SOURCE], self.chances * self.moves[:, EVENTS], self.phases)
 
-    def _needs(self, law: StateLaw, first: bool) -> Positions:
-        """(M12): the positions as the completions that are needed, less one. `at_once` has all who need none."""
-        arriving, unit = positions(self.system, law.mass, first, -(law.decay or 0.0)), self.system.queue.rule.max
+    def needs(self, law: StateLaw, first: bool, unit: int) -> Positions:
+        """(M12): the positions as the groups of `unit` who wait ahead. `at_once` has all who need not wait."""
+        arriving = positions(self.system, law.mass, first, -(law.decay or 0.0))
         rates, at_once, most = arriving.rates, arriving.at_once, int(self.serving.max())
         base = max(rates.base - most - 1, 0) // unit
         # Past the levels held, positions lack what the geometric tail would add to them.
@@ -83,7 +87,7 @@ class SaturatedService:
 
     def stages(self, law: StateLaw, first: bool) -> Counts | None:
         """J of (M13): the jumps that a customer, or the `first` of a batch, would wait but for catastrophes."""
-        needs, at_once, peak = self._needs(law, first)
+        needs, at_once, peak = self.needs(law, first, self.system.queue.rule.max)
         decay = None if law.decay is None else law.decay * self.system.queue.rule.max
         total = at_once + needs.values.sum() + (needs.values[:, -1].sum() / math.expm1(-decay) if decay else 0.0)
         if not total:
@@ -93,30 +97,34 @@ class SaturatedService:
         if self.phases > 1:
             start, (pmf, decay) = 0, self._jumps(_shortened(needs, decay), decay)
         # The law's error counts in the rates and in their total, at up to `peak` for each unit of mass.
-        error = 2 * law.error * peak / total + EPS * (64 + len(pmf)) + self._cut_share(first)
+        error = 2 * law.error if law.relative else 2 * law.error * peak / total
+        error = error + EPS * (64 + len(pmf)) + self.cut_share(first)
         pmf = np.append(at_once, pmf)
         skipped = int((pmf > 0).argmax())
         return Counts(pmf[skipped:], error, start=start + skipped, decay=decay)
 
-    def _cut_share(self, first: bool) -> float:
+    def cut_share(self, first: bool) -> float:
         """The share of customers who stand past the end of a batch law that was cut short."""
         queue = self.system.queue
-        if first or queue.buffer is not None or len(self.system.streams) > 1:
+        if first or self.system.bounded or len(self.system.streams) > 1:
             return 0.0
         pmf = self.system.streams[0].pmf
         return max(1 - float(pmf @ np.arange(len(pmf))) / queue.arrivals.sizes.mean, 0.0)
 
-    def _foresee(self, completions: int) -> float:
-        """Refuse a count that would take too long; else the operations in one jump."""
+    def slowest(self) -> float:
+        """The most jumps that any phase takes to a completion, on average."""
         quiet = self.moves[:, EVENTS] == 0
         matrix = np.eye(self.phases)  # I - P_0
         np.subtract.at(matrix, (self.moves[quiet, SOURCE], self.moves[quiet, TARGET]), self.chances[quiet])
-        slowest = float(np.linalg.solve(matrix, np.ones(self.phases)).max())
+        return float(np.linalg.solve(matrix, np.ones(self.phases)).max())
+
+    def _foresee(self, completions: int) -> float:
+        """Refuse a count that would take too long; else the operations in one jump."""
         law, servers = self.system.queue.law(), self.system.queue.servers
         each = self.speed * law.mean / servers
         variation = max(law.moment(2) / law.mean**2 - 1 - 1 / (each * servers), 0.0)
         jumps = each * (completions + 10 * math.sqrt(variation * completions))
-        jumps += (50 if len(self.moves) > self.phases else 1) * slowest
+        jumps += (50 if len(self.moves) > self.phases else 1) * self.slowest()
         width = min(completions, 20 * math.sqrt(variation * completions) + 40 * variation)
         cost = (width + 10) * (len(self.moves) + 2 * self.phases)
         require("the law of this wait", _REMEDY, operations=jumps * cost, states=jumps)
@@ -143,27 +151,38 @@ class SaturatedService:
         parts.append(np.array([last @ work[current, :, -1] if high == needs.end else 0.0]))
         return np.concatenate(parts), math.log1p(math.expm1(decay) * float(last @ self.completing / last.sum()))
 
-    def _with_service(self, stages: Counts) -> Counts:
-        """Add the jumps of the customer's own service."""
+    def with_service(self, stages: Counts, speed: float) -> Counts:
+        """Add the jumps of the customer's own service, at this `speed`."""
         law = self.system.queue.law()
         alpha, generator = phase_type(law)
-        step = np.maximum(generator / self.speed + np.eye(len(alpha)), 0.0)
-        mean = self.speed * law.reach(FLOOR)
+        step = np.maximum(generator / speed + np.eye(len(alpha)), 0.0)
+        mean = speed * law.reach(FLOOR)
         count = len(stages.head) + mean + 10 * math.sqrt(mean) + 40
         require("the law of this sojourn", _REMEDY, states=count, operations=8 * count * np.count_nonzero(step))
         pmf = stages.pmf(stages.start + np.arange(int(count)))
-        exits = np.maximum(-generator.sum(axis=1), 0.0) / self.speed
+        exits = np.maximum(-generator.sum(axis=1), 0.0) / speed
         prolong(pmf, alpha, np.ascontiguousarray(np.argwhere(step)), step[step > 0], exits)
         return Counts(pmf, stages.error + EPS * count, start=stages.start, decay=stages.decay)
 
-    def duration(self, law: StateLaw, field: str) -> Duration:
+
+class Tagged:
+    """A customer who is admitted when time is spent by `law`, and who waits for as long as it takes."""
+
+    def __init__(self, service: SaturatedService, law: StateLaw) -> None:
+        self.service, self.law = service, law
+
+    def duration(self, field: str) -> Duration:
         """The `wait`, `batch_wait` or `sojourn`, by (M14). If nobody is admitted, no service ever starts."""
-        stages = self.stages(law, field == "batch_wait")
+        service, rate = self.service, self.service.system.queue.catastrophe_rate
+        stages = service.stages(self.law, field == "batch_wait")
         if stages is None:
             return Never()
-        stages = self._with_service(stages) if field == "sojourn" else stages
-        rate = self.system.queue.catastrophe_rate
-        return ErlangMixture(_interrupted(stages, rate / self.speed) if rate else stages, self.speed + rate)
+        stages = service.with_service(stages, service.speed) if field == "sojourn" else stages
+        return ErlangMixture(_interrupted(stages, rate / service.speed) if rate else stages, service.speed + rate)
+
+    def abandons(self) -> float:
+        """The chance of leaving unserved, for lack of patience."""
+        return 0.0
 
 
 def _shortened(needs: StateVector, decay: float | None) -> StateVector:

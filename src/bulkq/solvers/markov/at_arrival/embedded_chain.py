@@ -120,7 +120,9 @@ def _forecast(system: System, mass: StateVector, numbers: Floats) -> tuple[float
         horizons.append(70 * variance / drift**2 + system.boundary / drift + unskipped + 30)
     if queue.catastrophe_rate:
         horizons.append(30 * queue.arrivals.batch_rate / queue.catastrophe_rate + 30)
-    if drift < 0 or (drift > 0 and room < math.inf):
+    if system.impatience:
+        horizons.append(30 * queue.arrivals.batch_rate / system.impatience + 50 * system.boundary + 30)
+    if drift < 0 or (drift > 0 and room < math.inf and not system.cut):
         horizons.append(50 * variance / drift**2 + (mass.end if drift < 0 else room) / abs(drift) + 30)
     steps = min(horizons)
     width = 12 * math.sqrt(variance * steps) + mass.end - mass.base + system.pmf_length

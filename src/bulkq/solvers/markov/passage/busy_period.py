@@ -89,6 +89,7 @@ class Admitted(GrowingCounts):
         rising = chain.moves[:, SHIFT] > 0
         self._moves, self._rates = chain.moves[rising], chain.rates[rising]
         self._gains = self._moves[:, SHIFT].copy() if customers else np.ones(len(self._moves), np.int64)
+        self._by_level = chain.level_dependent and bool((self._moves[:, HIGH] - self._moves[:, LOW] == 1).all())
         quiet = chain.moves.copy()
         quiet[rising, TARGET], quiet[rising, SHIFT] = OUT, 0
         self._between_arrivals = Elimination.of(replace(chain, moves=quiet), FAINT, start.end)
@@ -157,7 +158,8 @@ class Admitted(GrowingCounts):
                 self._settled = Counts(np.array(self._head), error, decay=decay, period=self._period)
 
     def _probabilities(self, count: int) -> tuple[Floats, float]:
-        width = self._ring.shape[1] * (len(self._rates) / self._chain.phases + self._between_arrivals.band.shape[1] + 8)
+        each = len(self._rates) / (self._chain.boundary if self._by_level else 1) / self._chain.phases
+        width = self._ring.shape[1] * (each + self._between_arrivals.band.shape[1] + 8)
         require("this count", _REMEDY, operations=count * (2e5 + 4 * width))
         if self._broken:  # Ctrl-C or a limit stopped it in the middle of a step.
             self._begin()

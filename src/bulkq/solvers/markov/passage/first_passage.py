@@ -99,7 +99,7 @@ def _keeping_phase(system: System, chain: Chain, levels: int) -> Chain:
         moving = (level > 0) | (target != phase)
         low = level[moving]
         tables.append(runs(np.full(len(low), chain.reset * chance), phase[moving], target[moving], low, low + 1, -low))
-    return Chain(chain.phases, *joined(*tables))
+    return Chain(chain.phases, *joined(*tables), level_dependent=chain.level_dependent)
 
 
 def absorption_time(system: System, start: StateVector, level: int, tol: float) -> AbsorptionTime:
@@ -135,11 +135,11 @@ def first_passage(queue: Queue, ask: Ask) -> Solution:
 
     above = {count: weight for count, weight in initial.items() if count > level and weight}
     below = {count: weight for count, weight in initial.items() if count < level and weight}
-    parts = [part(scope.system(queue, SURE_TAIL), above)] if above else []
+    parts = [part(scope.system(queue, SURE_TAIL, present=max(above)), above)] if above else []
     if below:
         # Nothing above the level matters, and a buffer there lets the batch law have any tail.
         capped = replace(queue, buffer=level + queue.rule.max, admission="partial") if queue.buffer is None else queue
-        parts.append(part(scope.system(capped), below))
+        parts.append(part(scope.system(capped, present=level), below))
     time = PassageTime(parts, initial.get(level, 0.0))
     # Under Poisson or Markovian arrivals, a rise to a level does not depend on how far a batch overshoots it.
     rises = max(initial) <= level and not isinstance(queue.arrivals, Bernoulli)

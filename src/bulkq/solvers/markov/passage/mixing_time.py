@@ -46,9 +46,9 @@ def _number(law: StateVector) -> StateVector:
 class MixingTime:
     """When `queue` has settled `within` a distance. `error` is that of the probabilities behind the answer."""
 
-    def __init__(self, queue: Queue, within: float, tol: float) -> None:
+    def __init__(self, queue: Queue, within: float, tol: float, present: int) -> None:
         self.queue, self.within, self.tol = queue, within, tol
-        self.system = scope.system(queue, SURE_TAIL)
+        self.system = scope.system(queue, SURE_TAIL, present=present)
         self.error = self._added = 0.0
         self._meter = Meter("following the queue until it settles", ("start lower, lower the load", Remedy.SIMULATE))
 
@@ -77,7 +77,7 @@ class MixingTime:
         """For a backlog far above the limit: when it will be about to arrive, and times either side of settling."""
         diffusion = Diffusion(chain, 1e-10)
         (drift, variance), height = diffusion.brownian, law.base - limit.end
-        if chain.slot or chain.reset or drift >= 0 or -drift * height < 200 * variance:
+        if chain.slot or chain.reset or chain.level_dependent or drift >= 0 or -drift * height < 200 * variance:
             return []
         deviations = math.sqrt(-2 * math.log(self.within))
         return [diffusion.drained(height, -8), *(diffusion.drained(law.base, deviations + z) for z in (-1.2, 0))]
@@ -88,7 +88,7 @@ class MixingTime:
         diffusion, share = evolution.diffusion, math.log(self.within) / math.log(1e-10)
         time = diffusion.relaxation(StateVector.outline(0, 0)) * share / 2
         drift, _ = diffusion.brownian
-        if drift < 0:
+        if drift < 0 and not evolution.chain.level_dependent:
             draining = diffusion.drained(law.end, 2)
             time = max(time, min(draining, 30 * share / evolution.chain.reset) if evolution.chain.reset else draining)
         if time < math.inf:
@@ -177,6 +177,6 @@ class MixingTime:
 
 
 def settling_time(queue: Queue, ask: Ask) -> Solution:
-    mixing = MixingTime(queue, ask.within, ask.count_tol)
+    mixing = MixingTime(queue, ask.within, ask.count_tol, max(ask.initial))
     time, error = mixing.time(mixing.system.start(ask.initial))
     return Solution({"time": lambda: Figure(time, "markov", float(error))}, mixing.error)
