@@ -14,7 +14,7 @@ from bulkq.chains.generator import ENDLESS, HIGH, LOW, OUT, SHIFT, SOURCE, TARGE
 from bulkq.chains.state_vector import StateVector
 from bulkq.numerics.arrays import Floats
 
-SWEEP = 7.0  # How many of its own standard deviations a law may travel in one Krylov run.
+_SWEEP = 7.0  # How many of its own standard deviations a law may travel in one Krylov run.
 
 
 class Brownian(NamedTuple):
@@ -165,18 +165,13 @@ class Diffusion:
         """The longest Krylov run in which a drifting law stays within reach of where it began."""
         drift, variance = self.brownian
         room = mass.end if drift < 0 else math.inf if self.chain.endless else self.chain.boundary - mass.base
-        if not drift or room * abs(drift) < SWEEP**2 * variance or (drift < 0 and mass.base == 0):
+        if not drift or room * abs(drift) < _SWEEP**2 * variance or (drift < 0 and mass.base == 0):
             return math.inf
         if mass.base < self.chain.boundary and self._emptying:  # Among the servers it drifts to a point, and not past.
             return math.inf
-        return sweep_time(self.brownian, age)
+        half = _SWEEP**2 * variance / (2 * drift**2)
+        return half + math.sqrt(half * (half + 2 * age))
 
-    def runs(self, mass: StateVector, time: float, span: float) -> float:
-        """How many Krylov runs this time takes, if the first has this `span`."""
-        return time / span
-
-
-def sweep_time(motion: Brownian, age: float) -> float:
-    """When a law that has spread for `age` will have drifted by `SWEEP` of its standard deviations."""
-    half = SWEEP**2 * motion.variance / (2 * motion.drift**2)
-    return half + math.sqrt(half * (half + 2 * age))
+    def approach(self, mass: StateVector) -> float:
+        """For how long the law moves in a way that no Krylov run should follow."""
+        return 0.0

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bulkq import progress
-from bulkq.chains.generator import OUT, SHIFT, SOURCE, TARGET, Chain
+from bulkq.chains.generator import HIGH, LOW, OUT, SHIFT, SOURCE, TARGET, Chain
 from bulkq.chains.gth_kernels import TINY, ascend, descend, eliminate, fill
 from bulkq.chains.stationary import REMEDY, StationaryLaw
 from bulkq.limits import require, spend
@@ -64,7 +64,10 @@ class Elimination:
         below, above, count = cls.shape(chain, levels)
         require("this chain", REMEDY, states=count, memory=8 * count * (below + above + 2))
         band, leaks = np.zeros((count, below + above + 1)), np.full(count, leak + chain.reset)
-        chunk = max(int(_SLICE / 1000 / (count // chain.phases)), 1)  # Each entry may touch a fresh page.
+        run = count // chain.phases
+        if chain.level_dependent:  # Most of its runs are one level long.
+            run = 1 + int((chain.moves[:, HIGH] - chain.moves[:, LOW]).sum()) // (len(chain.rates) + 1)
+        chunk = max(int(_SLICE / 1000 / run), 1)  # Each entry may touch a fresh page.
         for first in range(0, len(chain.rates), chunk):
             part = slice(first, first + chunk)
             fill(chain.moves[part], chain.rates[part], chain.phases, below, band, leaks)

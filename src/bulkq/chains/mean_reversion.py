@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bulkq.chains.diffusion import SWEEP, Brownian, Diffusion, sweep_time
+from bulkq.chains.diffusion import Brownian, Diffusion
 from bulkq.chains.generator import HIGH, LOW, OUT, SHIFT, SOURCE, TARGET, Chain
 from bulkq.chains.state_vector import StateVector
 from bulkq.numerics.arrays import Floats
 
 _FORGETTING = 10  # A law forgets its start, to about 1e-10, in so many mean passages from the edge of its bulk.
+_NEAR = 0.3  # The share of the way from the centre to the edge of the bulk: about two standard deviations.
 
 
 class _Profile(NamedTuple):
@@ -113,26 +114,19 @@ class MeanReversion(Diffusion):
         by_motion = 2 * self._passage(0, max(end, self.bulk[1])) + self._phase_time
         return min(by_motion, 1 / self.chain.reset if self.chain.reset else math.inf)
 
-    @property
-    def _deviation(self) -> float:
-        """About the standard deviation of the stationary law."""
-        return (self.bulk[1] - self.bulk[0]) / (2 * math.sqrt(2 * (4 - math.log(self.budget))))
-
-    def _middle(self, mass: StateVector) -> float:
-        totals = mass.values.sum(axis=0) if len(mass.values) else np.zeros(1)
-        return mass.base + int(totals.argmax()) if totals.any() else (mass.base + mass.end) / 2
-
     def travel_time(self, mass: StateVector, age: float) -> float:
-        motion = self._at(middle := self._middle(mass))
-        if not motion.drift or abs(middle - self._profile.centre) < SWEEP * self._deviation:
-            return math.inf
-        # A law spreads no further once it is as wide as at rest, or as a binomial thinning leaves it.
-        return sweep_time(motion, min(age, max(self._deviation**2, middle) / motion.variance))
+        """Once it has made its `approach`, the law has nowhere far to go."""
+        return math.inf
 
-    def runs(self, mass: StateVector, time: float, span: float) -> float:
-        """The law slows down as it nears the centre, so its way counts and not the time."""
-        middle = self._middle(mass)
-        return min(time / span, 4 + 2 * abs(middle - self._profile.centre) / (abs(self._at(middle).drift) * span + 1))
+    def approach(self, mass: StateVector) -> float:
+        """The time to come near the centre. Short runs along the way would spend the budget on their rounding."""
+        profile, middle = self._profile, (mass.base + mass.end) // 2
+        if len(mass.values):
+            middle = mass.base + int(mass.values.sum(axis=0).argmax())
+        near = int((profile.bulk[middle > profile.centre] - profile.centre) * _NEAR)
+        if abs(middle - profile.centre) <= max(2 * abs(near), 32):
+            return 0.0
+        return float(profile.passage.take(middle, mode="clip") - profile.passage[profile.centre + near])
 
 
 def approximation(chain: Chain, budget: float) -> Diffusion:

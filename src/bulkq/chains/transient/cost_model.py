@@ -118,6 +118,7 @@ class CostModel:
             return best
         # Go on by a sure route until the law is smooth, and for as long as a Krylov run that failed took.
         wait, self._owed = max((possible - age) * 1.001, self._owed * best.time / best.cost), 0.0
+        wait = max(wait, self.diffusion.approach(mass))
         if wait <= 0:
             return Route("krylov", span, cost)
         return self._sure(mass, min(max(wait, 100 / self.chain.speed), best.time), gaps)
@@ -137,7 +138,7 @@ class CostModel:
             growth = int(min(self.diffusion.growth(mass, time), 1e15))
             span = min(self.diffusion.travel_time(mass, time), time)
             wide = StateVector.outline(0, mass.end - mass.base + growth) if span < time else mass
-            rough = min(self._smooth_from(mass)[0] - age, time)
+            rough = min(max(self._smooth_from(mass)[0] - age, self.diffusion.approach(mass)), time)
             waiting = self._sure(mass, rough, gaps).cost if rough > 0 else 0.0
-            cost = min(cost, waiting + 2 * self.diffusion.runs(mass, time, span) * self._krylov_cost(wide, span))
+            cost = min(cost, waiting + 2 * time / span * self._krylov_cost(wide, span))
         return cost

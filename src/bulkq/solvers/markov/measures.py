@@ -14,7 +14,7 @@ from bulkq.errors import ModelError, Remedy
 from bulkq.lazy import Once
 from bulkq.limits import require
 from bulkq.model.queue import Queue
-from bulkq.numerics.arrays import Floats
+from bulkq.numerics.arrays import EPS, Floats
 from bulkq.results.counts import CountRows
 from bulkq.results.distribution import Stack
 from bulkq.results.durations import Duration
@@ -37,6 +37,13 @@ _CUT_SHARE = 1e3  # The batch law and the line are each cut where only a chance 
 def _tagged(service: SaturatedService, law: StateLaw) -> Tagged:
     """A customer who arrives when time is spent by this law."""
     return (ImpatientWait if service.system.impatience else Tagged)(service, law)
+
+
+def _by_thinkers(system: System, law: StateLaw) -> StateLaw:
+    """The law weighed by the clients who think. Its error is taken to lie on the levels that it holds, or next to them."""
+    mass = law.mass.trimmed(law.error)
+    shares = system.thinking(np.arange(mass.base - 1, mass.end))
+    return StateLaw(StateVector(mass.base, mass.values * shares[1:]), 2 * law.error * float(shares[0]))
 
 
 def steady(queue: Queue, ask: Ask) -> Solution:
@@ -138,12 +145,9 @@ def _solution(laws_within: Once[TransientLaws], budget: float, scale: Floats, to
     def tagged(budget: float) -> list[Tagged]:
         numbers, customers = iter(laws_within(budget).number), []
         for block in laws_within(budget).blocks():
-            weights = scale[:, None]
-            if laws.system.clients:
-                weights = weights * laws.system.thinking(block.base + np.arange(block.values.shape[2]))
             for values in block.values:
-                law = StateLaw(StateVector(block.base, values[: len(scale)] * weights), next(numbers).error)
-                customers.append(_tagged(service(), law))
+                law = StateLaw(StateVector(block.base, values[: len(scale)] * scale[:, None]), next(numbers).error)
+                customers.append(_tagged(service(), _by_thinkers(laws.system, law) if laws.system.clients else law))
         return customers
 
     def abandonment() -> Floats:
@@ -177,7 +181,9 @@ def transient(queue: Queue, ask: Ask) -> Solution:
 
         def blocks() -> Iterator[Trajectory]:
             if not ask.in_cycle:
-                return follow(system, start, ask.axis, budget, exact_tails=ask.tail is not None)
+                # A budget below rounding is never met by the distance to the limit, but exact tails can stop there too.
+                exact = ask.tail is not None or (budget < EPS and isinstance(system, LevelDependentSystem))
+                return follow(system, start, ask.axis, budget, exact_tails=exact)
             scheduled = ScheduledSystem(system, start)
             return scheduled.around(scheduled.cycle(2 * budget), ask.axis, budget)
 
