@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from bulkq.chains.generator import HIGH, LOW, SHIFT, SOURCE, TARGET, Chain
+from bulkq.chains.state_vector import StateVector
 from bulkq.errors import Remedy
 from bulkq.limits import require
 from bulkq.model.arrivals import Clients
@@ -83,3 +84,13 @@ class LevelDependentSystem(System):
         chain = super().chain(rate)
         order = np.argsort(chain.moves[:, HIGH] - chain.moves[:, LOW] > 1, kind="stable")
         return replace(chain.where(order), level_dependent=True)
+
+
+def after_departure(system: System, phases: Floats) -> StateVector:
+    """The law just after a fall in the level, from this law of the phase with all clients present."""
+    (moves, rates), count = system.quiet_moves, system.clients
+    falling = (moves[:, LOW] <= count) & (moves[:, HIGH] > count) & (moves[:, SHIFT] < 0)
+    moves, flows = moves[falling], rates[falling] * phases[moves[falling, SOURCE]]
+    values = system.queue.catastrophe_rate * system.start({0: 1.0}).window(0, count)
+    np.add.at(values, (moves[:, TARGET], count + moves[:, SHIFT]), flows)
+    return StateVector(0, values / (values.sum() or 1.0)).trimmed(0.0)

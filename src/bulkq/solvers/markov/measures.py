@@ -23,7 +23,7 @@ from bulkq.solvers.markov.at_arrival.elapsed_service import aged_start
 from bulkq.solvers.markov.at_arrival.embedded_chain import found, palm_weights
 from bulkq.solvers.markov.generator import System
 from bulkq.solvers.markov.impatient_wait import ImpatientWait
-from bulkq.solvers.markov.level_dependence import LevelDependentSystem
+from bulkq.solvers.markov.level_dependence import LevelDependentSystem, after_departure
 from bulkq.solvers.markov.lumped_batch_server import LumpedSystem, NonemptyLumpedSystem, lumpable
 from bulkq.solvers.markov.stationary import Stationary
 from bulkq.solvers.markov.transient import ScheduledSystem, follow
@@ -39,9 +39,11 @@ def _tagged(service: SaturatedService, law: StateLaw) -> Tagged:
     return (ImpatientWait if service.system.impatience else Tagged)(service, law)
 
 
-def _by_thinkers(system: System, law: StateLaw) -> StateLaw:
-    """The law weighed by the clients who think. Its error is taken to lie on the levels that it holds, or next to them."""
+def _seen_by_clients(system: System, law: StateLaw) -> StateLaw:
+    """The law weighed by the clients who think. Its error is taken to lie on or next to the levels it holds."""
     mass = law.mass.trimmed(law.error)
+    if mass.base == system.clients:  # None thinks yet, so the next to arrive finds what the first departure leaves.
+        mass = after_departure(system, mass.values[:, 0])
     shares = system.thinking(np.arange(mass.base - 1, mass.end))
     return StateLaw(StateVector(mass.base, mass.values * shares[1:]), 2 * law.error * float(shares[0]))
 
@@ -147,7 +149,7 @@ def _solution(laws_within: Once[TransientLaws], budget: float, scale: Floats, to
         for block in laws_within(budget).blocks():
             for values in block.values:
                 law = StateLaw(StateVector(block.base, values[: len(scale)] * scale[:, None]), next(numbers).error)
-                customers.append(_tagged(service(), _by_thinkers(laws.system, law) if laws.system.clients else law))
+                customers.append(_tagged(service(), _seen_by_clients(laws.system, law) if laws.system.clients else law))
         return customers
 
     def abandonment() -> Floats:
