@@ -29,6 +29,8 @@ MODELS = {
     "Markov service, `Batching` with no timeout": {"batching": bq.Batching(4, 2)},
     "Markov service, `MarkovArrivals`": {"arrivals": BURSTY},
     "Markov service, a periodic `Schedule`": {"arrivals": DAILY},
+    "Markov service, several servers, exponential `patience`": {"servers": 3, "patience": EXPONENTIAL},
+    "Markov service, `Clients` with exponential think times": {"arrivals": bq.Clients(5, EXPONENTIAL)},
     "Single arrivals, exponential service, `join=True`": {
         "arrivals": bq.Poisson(2),
         "service": EXPONENTIAL,
@@ -92,11 +94,12 @@ def test_the_table_is_true():
 def test_kendall_s_notation_fits_each_model():
     for name, parts in MODELS.items():
         queue, notation = replace(PLAIN, **parts), re.search(rf"\| {re.escape(name)} \| (\S+)", PAGE.read_text())[1]
-        arrivals, service, servers, *room = notation.split("/")
+        arrivals, service, servers, *room = notation.removesuffix("+M" if queue.patience else "").split("/")
         queue = reduced("steady", queue)  # The notation is that of one replica.
         kinds = {
             "M": bq.Poisson,
             "M(t)": bq.Poisson,
+            "M(n)": bq.Clients,
             "BMAP(t)": bq.MarkovArrivals,
             "BMAP": bq.MarkovArrivals,
             "Geo": bq.Bernoulli,

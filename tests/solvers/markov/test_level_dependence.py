@@ -250,6 +250,40 @@ def test_the_guesses_follow_the_drift_to_its_rest():
     assert 23 < guesses.relaxation(StateVector.outline(0, 1)) < 50  # The distance falls as exp(-t).
 
 
+def test_with_every_client_present_the_wait_is_that_of_the_first_to_return():
+    queue = replace(LOOP, patience=UNIT, catastrophe_rate=0.5)
+    result = bq.transient(queue, [0.0, 1e-5], initial=9)
+    assert result.wait[0].sf(TIMES) == pytest.approx(result.wait[1].sf(TIMES), abs=1e-4)
+    assert result.abandonment[0] == pytest.approx(result.abandonment[1], abs=1e-4)
+
+
+def test_a_loop_in_which_few_think_still_gives_the_wait_over_time():
+    queue = bq.Queue(bq.Clients(100, bq.Exponential(mean=0.01)), UNIT)
+    late, steady = bq.transient(queue, 1e5).wait, bq.steady(queue).wait
+    assert abs(late.sf([80, 100, 130]) - steady.sf([80, 100, 130])).max() <= late.error + steady.error
+
+
+DAILY = bq.Poisson(bq.Schedule({0: 2, 3: 9}, period=5))
+
+
+@pytest.mark.parametrize(
+    "queue",
+    [
+        erlang_a(2, 2, 1.5, catastrophe_rate=0.2, buffer=4),
+        replace(erlang_a(1, 1, 2.0, batching=bq.Batching(4)), arrivals=bq.Poisson(1, {1: 1, 6: 1})),
+        replace(erlang_a(1, 1, 2.0, replicas=3), arrivals=DAILY),
+        replace(LOOP, servers=1, patience=UNIT, buffer=2),
+    ],
+)
+def test_the_simulator_agrees(queue):
+    exact, run = bq.steady(queue), bq.steady(queue, method="simulation", rtol=0.01)
+    assert exact.method == "markov"
+    assert run.abandonment == pytest.approx(exact.abandonment, rel=0.02)
+    assert run.throughput == pytest.approx(exact.throughput, rel=0.02)
+    for name in {"number", "wait", "batch_wait", "sojourn"} & set(exact.fields):
+        assert getattr(run, name).mean() == pytest.approx(getattr(exact, name).mean(), rel=0.02), name
+
+
 def test_a_server_may_take_every_client():
     everyone, nine = (replace(LOOP, servers=1, batching=bq.Batching(most)) for most in (math.inf, 9))
     oracle = ImpatientOracle(nine)

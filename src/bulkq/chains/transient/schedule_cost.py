@@ -19,7 +19,7 @@ def _windows(
     rates = [rate for _, rate in stretches]
     slowest, fastest = (evolution(rate).diffusion for rate in (min(rates), max(rates)))
     if isinstance(fastest, MeanReversion):  # Its law stays about as wide as it is at rest.
-        return [(mass.base, mass.end)] + [fastest.bulk] * len(stretches)
+        return [(mass.base, mass.end), *[fastest.bulk] * len(stretches)]
     drifts = np.interp(rates, (min(rates), max(rates)), (slowest.brownian.drift, fastest.brownian.drift))
     variances = np.interp(rates, (min(rates), max(rates)), (slowest.brownian.variance, fastest.brownian.variance))
     chain, depth = fastest.chain, 4 - math.log(fastest.budget)

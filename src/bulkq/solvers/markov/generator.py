@@ -98,14 +98,14 @@ class System:
     """
 
     _exact_tail: float | None = None
+    impatience = 0.0  # The rate at which one who waits abandons.
+    clients = 0  # How many there are, if the loop is closed.
     cut = False  # Whether the buffer only marks where an unlikely line was cut off.
 
     def __init__(self, queue: Queue, tail: float = NEGLIGIBLE, exact: bool = False) -> None:
         self.queue, self._exact_tail = queue, tail if exact else None
         self.service = self._service_process()
         self.bounded = queue.buffer is not None  # Whether the number present has a largest value.
-        self.impatience = 1 / patience.mean if (patience := queue.patience_law) else 0.0
-        self.clients = queue.arrivals.count if isinstance(queue.arrivals, Clients) else 0
         poisson, phased = isinstance(queue.arrivals, Poisson | Clients), isinstance(queue.arrivals, MarkovArrivals)
         self.arrival_phases = len(queue.arrivals.hidden) if phased else 1
         self.phases, self.boundary = self.service.phases * self.arrival_phases, self.service.boundary

@@ -15,7 +15,7 @@ from bulkq.errors import Remedy
 from bulkq.limits import require
 from bulkq.model.arrivals import Clients
 from bulkq.model.queue import Queue
-from bulkq.numerics.arrays import Floats, Ints, ranges
+from bulkq.numerics.arrays import NEGLIGIBLE, Floats, Ints, ranges
 from bulkq.solvers.markov.generator import SURE_TAIL, MoveTable, System, joined, runs
 from bulkq.solvers.markov.longest_line import longest_line
 
@@ -41,6 +41,11 @@ class LevelDependentSystem(System):
 
     `of` finds the buffer. It belongs to the `queue` held here, which so may differ from the one that was asked about.
     """
+
+    def __init__(self, queue: Queue, tail: float = NEGLIGIBLE, exact: bool = False) -> None:
+        self.impatience = 1 / patience.mean if (patience := queue.patience_law) else 0.0
+        self.clients = queue.arrivals.count if isinstance(queue.arrivals, Clients) else 0
+        super().__init__(queue, tail, exact)
 
     @classmethod
     def of(cls, queue: Queue, tail: float, exact: bool, present: int, horizon: float) -> "LevelDependentSystem":

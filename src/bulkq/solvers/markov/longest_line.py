@@ -61,7 +61,7 @@ def longest_line(system: System, tail: float, present: int, horizon: float) -> f
     queue, sizes = system.queue, np.arange(system.pmf_length)
     changes = queue.arrivals.hidden + sum(stream.rates for stream in system.streams)
     changes -= np.diag(changes.sum(axis=1))  # The generator of the arrival phase.
-    # Each rate of batches, with how many more than that can come.
+    # Each factor on the rates of arrival, with how far its integral can run ahead of that.
     paces = [(system.rate, 0.0)]
     if queue.schedule:
         peak, surge = _surge(queue)
@@ -71,13 +71,13 @@ def longest_line(system: System, tail: float, present: int, horizon: float) -> f
         service, excess = _service_growth(queue, tilt), np.expm1(tilt * sizes)
         gains = [float(stream.pmf @ excess[: len(stream.pmf)]) for stream in system.streams]  # E z^X - 1
         bringing = sum(stream.rates * gain for stream, gain in zip(system.streams, gains, strict=True))
+        arrivals = _growth(changes + bringing)
         # What each one who waits takes off the growth, by abandoning or by not thinking.
         pull = -system.impatience * math.expm1(-tilt) + (system.clients and system.rate / system.clients * gains[0])
         for rate, surge in paces:
-            arrivals = _growth(changes + rate * bringing)
-            growth = max(arrivals.rate + service.rate - queue.catastrophe_rate, 0.0)
+            growth = max(rate * arrivals.rate + service.rate - queue.catastrophe_rate, 0.0)
             turning = min(max(start, growth / pull), start + growth * horizon / tilt if growth else start)
-            overshoot = math.log1p(max(gains)) + surge * gains[0] + arrivals.spread + service.spread
+            overshoot = math.log1p(max(gains)) + surge * arrivals.rate + arrivals.spread + service.spread
             best = min(best, turning + (overshoot - math.log(tail)) / tilt)
         tilt /= _STEP
     return best
