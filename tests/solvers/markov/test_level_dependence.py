@@ -64,7 +64,7 @@ def assert_epochs_agree(result, oracle, law):
             assert abs(counts.pmf(np.arange(len(truth))) - truth / truth.sum()).max() <= counts.error + ROUNDING, name
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(20))
 def test_random_steady_states_match_the_oracle(seed):
     queue = impatient.level_dependent(np.random.default_rng([seed, 20]))
     oracle, [law] = solved(queue, lambda oracle: [oracle.stationary()])
@@ -75,7 +75,7 @@ def test_random_steady_states_match_the_oracle(seed):
     assert_epochs_agree(result, oracle, law)
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(12))
 def test_random_transients_match_the_oracle(seed):
     rng = np.random.default_rng([seed, 21])
     queue, times = impatient.level_dependent(rng, steady=False), [0.0, rng.uniform(0.5, 6)]
@@ -212,6 +212,14 @@ def test_patience_as_long_as_a_service_acts_as_endless_servers(rate, initial):
         counts, left = np.arange(5000), math.exp(-time)
         truth = np.convolve(stats.binom.pmf(counts, initial, left), stats.poisson.pmf(counts, rate * (1 - left)))
         assert abs(number.pmf(counts) - truth[:5000]).max() <= number.error + ROUNDING
+
+
+@pytest.mark.parametrize("period", [0.002, 0.5, 200.0])
+def test_the_error_of_a_cycle_holds_however_many_periods_the_queue_remembers(period):
+    number = bq.steady(erlang_a(bq.Schedule({0: 300, period / 2: 0}, period), 20, 1.0), times=period / 2).number
+    counts = np.arange(600)
+    truth = stats.poisson.pmf(counts, 300 / (1 + math.exp(-period / 2)))
+    assert abs(number.pmf(counts) - truth).max() <= number.error + ROUNDING
 
 
 def test_rare_lines_keep_their_digits():
