@@ -86,7 +86,7 @@ def random_case(rng):
 
 @pytest.mark.parametrize("seed", range(300))
 def test_every_part_combines_request_by_request(seed):
-    rng, until = np.random.default_rng(seed), 40.0
+    rng, until = np.random.default_rng(seed), 40.1
     while True:
         try:
             queue, draws, opening = random_case(rng)
@@ -170,3 +170,22 @@ def test_a_copy_goes_on_as_its_world_does():
     ahead = visits(engine, until=20)
     copy_world(engine.copy, engine.world)
     assert visits(engine, until=20) == ahead != []
+
+
+def test_no_table_grows_with_the_run():
+    clients, law = bq.Clients(100, bq.Exponential(mean=8)), bq.Exponential(mean=1)
+    engine = started(bq.Queue(clients, law, replicas=7, routing="random", patience=law, catastrophe_rate=0.1))
+    before = list(map(len, engine.world))
+    visits(engine, quota=10_000)
+    assert list(map(len, engine.world)) == before
+    assert engine.state.highest <= 100
+
+
+def test_tables_grow_to_hold_everyone():
+    patience, servers, present = bq.Empirical([0.5, 9]), 300, 1000
+    engine = started(
+        bq.Queue(bq.Renewal(99), UNIT, servers, replicas=3, patience=patience), present=present, arrival=99
+    )
+    served = visits(engine, until=5)
+    assert len(served) + engine.state.totals.abandoned == 3 * present
+    assert engine.state.totals.abandoned == pytest.approx(3 * (present - servers) / 2, rel=0.1)

@@ -10,7 +10,7 @@ import bulkq as bq
 from bulkq.jit.kernel import interpreting
 from bulkq.simulation import state
 from bulkq.simulation.engine import Engine
-from bulkq.simulation.kernels import clock, leaving, replicating
+from bulkq.simulation.kernels import clock, leaving, loop, replicating, worlds
 from bulkq.simulation.records import columns
 from bulkq.simulation.replications import _stuck
 from bulkq.simulation.sources import recorded
@@ -105,6 +105,23 @@ def test_plain_python_gives_what_compiled_kernels_do(name, monkeypatch):
 
     compiled = figures()
     monkeypatch.setattr(replicating.replicate, "_compiled", lambda *_: pytest.fail("the interpreter gave up"))
+    with interpreting(math.inf):
+        assert figures() == pytest.approx(compiled)
+
+
+@pytest.mark.parametrize("routing", ["round-robin", "random", "least-loaded"])
+@pytest.mark.parametrize("arrivals", [bq.Renewal(0.5, {1: 1, 3: 1}), bq.Clients(12, ONE)])
+def test_plain_python_follows_every_part_of_the_model(arrivals, routing, monkeypatch):
+    rule = bq.Batching(4, timeout=0.5, join=routing == "random", split=routing == "least-loaded")
+    queue = bq.Queue(arrivals, ONE, 1, rule, 2, catastrophe_rate=0.1, replicas=2, routing=routing, patience=ONE)
+
+    def figures():
+        result = bq.simulate(queue, 150, seed=1)
+        return [result.number.mean(), result.sojourn.mean(), result.loss, result.abandonment]
+
+    compiled = figures()
+    for function in (loop.advance, worlds.restart, clock.catch_up):
+        monkeypatch.setattr(function, "_compiled", lambda *_: pytest.fail("the interpreter gave up"))
     with interpreting(math.inf):
         assert figures() == pytest.approx(compiled)
 

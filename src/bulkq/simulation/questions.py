@@ -88,8 +88,8 @@ def replay(log: ArrivalLog, queue: Queue, seed: Seed = None) -> Outcome:
 
     Args:
         log: From `read_log`, or anything with the `times` and `sizes` of batches.
-        queue: The model, whose own arrivals are not used.
-        seed: For service times and catastrophes, as in `simulate`.
+        queue: The model, whose own arrivals are not used. With `split=False`, each batch of the log is one request.
+        seed: For service times, patience, routing and catastrophes, as in `simulate`.
 
     >>> import bulkq as bq
     >>> from types import SimpleNamespace
@@ -110,7 +110,10 @@ def replay(log: ArrivalLog, queue: Queue, seed: Seed = None) -> Outcome:
     if (sizes % 1).any() or not 0 < sizes.sum() <= 2**53:
         raise LogError("the log's sizes must be whole numbers, with a total from 1 to 2**53")
     times, sizes = times[sizes > 0], sizes[sizes > 0]
-    if (times[1:] <= times[:-1]).any():
+    if queue.batching is not None and not queue.batching.split:  # Requests that come together stay apart.
+        order = np.argsort(times, kind="stable")
+        times, sizes = times[order], sizes[order]
+    elif (times[1:] <= times[:-1]).any():
         times, batches = np.unique(times, return_inverse=True)
         sizes = np.bincount(batches, sizes)
     return replayed(queue, times, sizes, checks.seed(seed))

@@ -6,6 +6,7 @@ only the arrays that it needs. After a change, run `python -m benchmarks simulat
 """
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -30,7 +31,6 @@ from bulkq.simulation.state import (
     CHOICE,
     CLIENTS,
     GAP,
-    NOBODY,
     NOWHERE,
     PATIENCE,
     PHASES,
@@ -46,6 +46,7 @@ from bulkq.simulation.state import (
 )
 
 _CREDIT = 4  # Each arrival pays for shifting so many times, when the clock is set back.
+_NO_OWNER = cast(int, np.uint32(0))  # Of the type of an owner, so that the alarms' kernels are compiled once.
 
 
 @kernel
@@ -118,7 +119,7 @@ def advance(world: World, shared: Shared) -> bool:
 
         if stream.replies:  # A client begins to think.
             stream.replies -= 1
-            add_alarm(thinking, state.now + draw(run, draws, GAP), np.uint32(NOBODY))
+            add_alarm(thinking, state.now + draw(run, draws, GAP), _NO_OWNER)
             stream.arrival = thinking[1].time
             if stream.replies:
                 continue
