@@ -90,6 +90,12 @@ class Meter:
         trials = (self.totals.arrivals.sum() or math.inf) if row in (NUMBER, WAITING) else None
         return partial(_count, [batch[row] for batch in self.counts], trials)
 
+    def _duration(self, histogram: Histogram) -> Callable[[], Observed]:
+        """A way to make the law of a duration. The cells are read now only if the run may go on and change them."""
+        engine = self.engine
+        cells = partial(histogram.cells, engine.unit, engine.known_times(), len(self.counts))
+        return partial(_observed, cells) if engine.rules.draining else partial(Observed, cells())
+
     def outcome(self, question: str, seed: int, warmup: int, warnings: list[str]) -> Outcome:
         """What has been seen. It stays as it is if the run goes on."""
         engine, queue, totals = self.engine, self.engine.queue, self.totals
@@ -107,15 +113,11 @@ class Meter:
             "loss": share(totals.offered - totals.admitted, possible=queue.buffer is not None),
             "abandonment": share(totals.abandoned, possible=queue.patience is not None and not never_waits),
         }
-        seen = {
-            each: each.cells(engine.unit, engine.known_times(), len(self.counts))
-            for each in self._histograms
-            if each.records
-        }
+        seen = {each: self._duration(each) for each in self._histograms if each.records}
         refusals = {}
         for name, histogram in (("wait", self.wait), ("batch_wait", self.batch_wait), ("sojourn", self.sojourn)):
             if histogram.records:
-                makers[name] = partial(Observed, seen[histogram])
+                makers[name] = seen[histogram]
             else:
                 cause = f"no customer was served in the run, so it has no {name}"
                 refusals[name] = Message(cause, "check the rate, buffer and patience")
@@ -135,6 +137,10 @@ class Meter:
         residuals = residuals_of(area, time)
         varies = np.abs(residuals).sum() > 1e-9 * area.sum() / time.sum()
         return bool(varies and correlation(residuals) > 3.2 / math.sqrt(max(len(time), 20)))
+
+
+def _observed(cells: Callable[[], Cells]) -> Observed:
+    return Observed(cells())
 
 
 def _together(one: tuple[Ints, Floats], other: tuple[Ints, Floats]) -> tuple[Ints, Floats]:
