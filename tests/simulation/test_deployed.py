@@ -203,11 +203,6 @@ def test_logged_requests_stay_apart_and_must_fit():
         bq.replay(SimpleNamespace(times=[0, 1], sizes=[2, 5]), queue)
 
 
-def test_work_follows_batches_under_a_fixed_patience():
-    queue = bq.Queue(bq.Poisson(1), bq.Deterministic(1), batching=bq.Batching(10**10), patience=2.5)
-    assert bq.replay(SimpleNamespace(times=[0], sizes=[5 * 10**10]), queue).abandonment == 0.4
-
-
 def test_a_run_too_short_to_reach_everyone_warns():
     assert "too short" in simulated(bq.Queue(bq.Clients(5000, 1e4), ONE), 20_000).warnings[0]
     assert "abandonments were too rare" in simulated(bq.Queue(bq.Poisson(0.1), ONE, patience=99), 20_000).warnings[0]

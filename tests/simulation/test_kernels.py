@@ -97,6 +97,13 @@ def test_work_follows_batches_and_not_customers():
     assert run(replaying(queue, [0, 0.5], [5 * 10**5, 2 * 10**5])) == [(0, 1, 4e5), (1, 2, 1e5), (0.5, 1.5, 2e5)]
 
 
+def test_a_batch_with_a_fixed_patience_stays_one_group():
+    queue = bq.Queue(bq.Poisson(1), bq.Deterministic(1), batching=bq.Batching(1000), patience=2.5)
+    engine = replaying(queue, [0], [5000])
+    assert run(engine) == [(0, 1, 1000), (1, 2, 1000), (2, 3, 1000)]
+    assert (engine.state.totals.abandoned, engine.state.highest) == (2000, 2)
+
+
 @pytest.mark.parametrize("name", LONG_RUN | OVER_TIME)
 def test_plain_python_gives_what_compiled_kernels_do(name, monkeypatch):
     def figures():
