@@ -127,7 +127,7 @@ def test_plain_python_follows_every_part_of_the_model(arrivals, routing, monkeyp
         return [result.number.mean(), result.sojourn.mean(), result.loss, result.abandonment]
 
     compiled = figures()
-    for function in (loop.advance, worlds.restart, clock.catch_up):
+    for function in (loop.advance, worlds.begin, clock.catch_up):
         monkeypatch.setattr(function, "_compiled", lambda *_: pytest.fail("the interpreter gave up"))
     with interpreting(math.inf):
         assert figures() == pytest.approx(compiled)

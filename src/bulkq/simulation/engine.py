@@ -14,7 +14,7 @@ from bulkq.model.queue import Queue, Routing
 from bulkq.numerics.arrays import Floats, Ints
 from bulkq.simulation.kernels import loop
 from bulkq.simulation.kernels.clock import catch_up
-from bulkq.simulation.kernels.worlds import restart
+from bulkq.simulation.kernels.worlds import begin
 from bulkq.simulation.records import Records, columns, doubled, filled, table
 from bulkq.simulation.sources import Draw, Source, no_draws, poisson_gaps
 from bulkq.simulation.state import (
@@ -120,7 +120,7 @@ class Engine:
         self._visits, self.counts = table(Visit[float], self._block + groups), np.zeros((4, _ROWS))
         self.world, self.copy = (self._empty(groups, services, source.clients) for _ in range(2))
         self.blank, self.state = self._empty(1, 0, 0), self.world.state[0]
-        restart(self.world, self.blank, self.run, self.openings(np.zeros(1, dtype=np.int64))[0])
+        begin(self.world, self.run, self.openings(np.zeros(1, dtype=np.int64))[0])
 
     def _empty(self, groups: int, services: int, clients: int) -> World:
         """A world at time 0 with nobody in it and no stop set, and with room for so many."""

@@ -34,9 +34,8 @@ def copy_world(world: World, to: World) -> None:
 
 
 @kernel
-def restart(world: World, blank: World, run: Run, opening: Opening) -> None:
-    """Go back to time 0 and the engine's `blank`, with no stop set. `advance` then draws patience and think times."""
-    copy_world(blank, world)
+def begin(world: World, run: Run, opening: Opening) -> None:
+    """Open a blank world. `advance` then draws the patience of those present, and the think times of other clients."""
     rules, state, stream = run.rules, world.state[0], world.state[0].stream
     state.catastrophe, stream.phase, stream.turn = opening.catastrophe, opening.phase, opening.turn
     if rules.source == RENEWAL:
@@ -49,3 +48,10 @@ def restart(world: World, blank: World, run: Run, opening: Opening) -> None:
         if opening.present:
             enter_line(rules, state, world.stations[replica], world.groups, opening.present, False)
     run.peak = max(run.peak, cell_of(opening.present))
+
+
+@kernel
+def restart(world: World, blank: World, run: Run, opening: Opening) -> None:
+    """Go back to time 0, with no stop set. `blank` is the engine's."""
+    copy_world(blank, world)
+    begin(world, run, opening)
