@@ -111,7 +111,8 @@ def test_every_part_combines_request_by_request(seed):
     assert np.repeat(counts[SERVED_BATCH][0], counts[SERVED_BATCH][1].astype(int)).tolist() == sorted(seen.served)
     assert np.dot(*counts[NUMBER]) == pytest.approx(seen.area)
     assert counts[NUMBER][1].sum() == pytest.approx(until * queue.replicas)
-    assert engine.state.intake.offered == seen.routes.count(state.WATCHED)
+    alone = queue.replicas == 1 and not clients  # Then the empty batches count too.
+    assert engine.state.intake.offered == (sum(times <= until) if alone else seen.routes.count(state.WATCHED))
 
 
 def test_a_level_is_judged_once_the_instant_is_over():

@@ -1,7 +1,7 @@
 """Sets up the event loop for a queue, and tends its buffers whenever it pauses."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import get_args
 
@@ -93,9 +93,12 @@ class Engine:
 
     `customers` is about how many will come, so that a short run draws few random numbers. `world` is the one that
     `advance` follows, `copy` has the room to hold a copy of it, and `blank` is what `restart` begins from.
+    `begun` has other service laws, which a kernel may swap in for the services of time 0.
     """
 
-    def __init__(self, queue: Queue, source: Source, generator: np.random.Generator, customers: float) -> None:
+    def __init__(
+        self, queue: Queue, source: Source, generator: np.random.Generator, customers: float, begun: Sequence[Law] = ()
+    ) -> None:
         self.queue, self.source, self.generator, self.unit = queue, source, generator, source.slot or 1.0
         memory = _REPLICA_BYTES * queue.replicas + _CLIENT_BYTES * source.clients
         require("simulating so many replicas or clients", "use fewer", memory=memory)
@@ -109,6 +112,9 @@ class Engine:
         # One for each row of draws.
         self._samplers = [source.gaps, source.sizes, source.choices, catastrophes, replicas, patience]
         shortest = min(self._set_law(self._laws[index], law) for index, law in enumerate(queue.laws))
+        self.begun = table(ServiceLaw, len(begun))
+        for index, law in enumerate(begun):
+            self._set_law(self.begun[index], law)
         self.scale = min(shortest, float(self.rules.timeout))
         if not self.rules.slotted and (source.kind in (RENEWAL, CLIENTS) or self.rules.impatient):
             self.rules.fuzz = FUZZ * self.scale  # Fixed times can tie, however their sums are rounded.

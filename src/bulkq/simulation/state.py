@@ -11,6 +11,7 @@ from bulkq.simulation.records import Index, Records, T
 NEVER = 2**62  # A count that is not reached.
 NOBODY = 0  # The index of no group.
 NOWHERE = -1  # The index of no station.
+NO_BATCH = -1  # In place of a size, for a change of phase that brings no batch.
 WATCHED = 0  # The station that stands for "one replica" in a question over time.
 UNMEASURED = -1  # In place of a batch of the batch means.
 GAPS, SCHEDULE, PHASES, RENEWAL, CLIENTS = range(5)  # Sources of arrivals. A log is read as a renewal process.
@@ -101,14 +102,15 @@ class Stream:
     """The arrival process, and the balancer.
 
     To put in a probe, set `mode` to PROBING and `arrival` to its time. It is routed like any batch, unless `steered`.
-    Of clients, the one on top of `World.thinking` sends it. A batch that is `coming` becomes a probe by `mode` alone.
+    Of clients, the one on top of `World.thinking` sends it. A batch that is `sent` becomes a probe by `mode` alone.
     """
 
     arrival: float  # The time of the next.
     mode: int
     steered: bool  # Whether the next batch that is not empty goes to the watched station. The turns go on from there.
     turn: int  # Of round-robin routing.
-    coming: int  # The size of a batch that has been drawn, but has yet to be offered,
+    sent: bool  # Whether a batch, which may be empty, has been drawn but has yet to be offered;
+    coming: int  # its size,
     bound: Index  # and the station that it is bound for.
     replies: int  # Clients who are to begin thinking at this instant.
     phase: int
@@ -128,7 +130,7 @@ class Totals(Generic[T]):
 class Intake:
     """What has come to the watched station."""
 
-    offered: int  # Batches that were not empty.
+    offered: int  # Batches. With one replica, the empty ones count too.
     entered: int  # Batches of which anyone was admitted.
     admitted: int  # Customers.
 
@@ -140,7 +142,7 @@ class State:
     - `quota` customers have been offered, or a probe has come, which sets `quota` to 0;
     - `tagged` falls to `goal`. One step boards or abandons, never both, so `quitters` and `leader` tell which it was;
     - the number at the watched station is at most `floor` or at least `ceiling`, when an instant is over;
-    - the batch that would make `intake.offered` reach `nth` is `stream.coming`, and has not been offered yet.
+    - the batch that would make `intake.offered` reach `nth` is `stream.sent`, and has not been offered yet.
 
     It also stops if no event is left.
     """
@@ -209,6 +211,7 @@ class Run:
 
     rules: Rules
     steps: int  # Left before the next pause.
+    taken: int  # Steps so far, each of which is about one event.
     logged: Index  # Rows of visits.
     peak: int  # The highest cell of counts.
 

@@ -9,6 +9,7 @@ from bulkq.simulation.kernels.storage import append, new_group
 from bulkq.simulation.records import Records
 from bulkq.simulation.state import (
     CLIENTS,
+    NO_BATCH,
     PROBING,
     RANDOM,
     ROUND_ROBIN,
@@ -42,11 +43,11 @@ def _search(rows: Records[Move] | Records[Piece[float]], low: int, high: int, va
 def change_phase(rules: Rules, stream: Stream, moves: Records[Move], choice: float, size: int) -> int:
     """Make one move of Markovian arrivals, and give the size of the batch that it brings."""
     if stream.mode == SILENT:
-        return 0
+        return NO_BATCH
     low = (2 * stream.phase + (stream.mode == PROBING)) * rules.moves
     move = moves[_search(moves, low, low + rules.moves, choice)]
     stream.phase = move.phase
-    return size if move.brings < 0 else move.brings
+    return size if move.brings < 0 else move.brings or NO_BATCH
 
 
 @kernel
@@ -165,11 +166,11 @@ def count_arrival(rules: Rules, state: State, admitted: int) -> None:
     state.totals.arrivals += offered > 0
     state.totals.admitted += admitted
     if stream.bound == WATCHED:
-        state.intake.offered += offered > 0
+        state.intake.offered += stream.sent
         state.intake.entered += admitted > 0
         state.intake.admitted += admitted
     if rules.source == CLIENTS:
         stream.replies += offered - admitted
     if stream.mode == PROBING:
         state.quota = 0
-    stream.mode, stream.coming = USUAL, 0
+    stream.mode, stream.sent, stream.coming = USUAL, False, 0

@@ -64,6 +64,7 @@ def advance(world: World, shared: Shared) -> bool:
         if state.groups + STEP_GROUPS >= len(groups) or run.logged + state.groups > len(visits):  # All may depart.
             break
         run.steps -= 1
+        run.taken += 1
         if state.totals.offered >= state.quota or state.tagged <= state.goal:
             return True
 
@@ -124,8 +125,8 @@ def advance(world: World, shared: Shared) -> bool:
             if stream.replies:
                 continue
 
-        if stream.coming or stream.arrival <= state.now + rules.fuzz:
-            if not stream.coming:  # The source sends a batch.
+        if stream.sent or stream.arrival <= state.now + rules.fuzz:
+            if not stream.sent:  # The source sends a batch.
                 state.credit += _CREDIT
                 if state.now > state.far and state.credit >= state.groups + state.services + fixtures:
                     set_back(world)
@@ -142,7 +143,10 @@ def advance(world: World, shared: Shared) -> bool:
                         gap = scheduled_gap(rules, stream, pieces, gap)
                     # A log keeps its own times. Other gaps count from now, so that ties do not drift apart.
                     stream.arrival = (stream.arrival if rules.draining else state.now) + gap
-                stream.coming = 0 if stream.mode == SILENT else size
+                # An empty batch is not routed, so it counts only where its station is plain.
+                smallest = 0 if rules.replicas == 1 or stream.steered else 1
+                stream.sent = stream.mode != SILENT and size >= smallest
+                stream.coming = size * stream.sent
 
                 if rules.replicas > 1 and stream.coming:
                     route(rules, stream, stations, 0.0 if rules.routing == ROUND_ROBIN else draw(run, draws, REPLICA))
@@ -154,7 +158,7 @@ def advance(world: World, shared: Shared) -> bool:
             station, admitted = stations[stream.bound], stream.coming  # The batch is offered.
             pass_time(state, station, counts)
             unsettle(state, station)
-            if state.intake.offered + 1 >= state.nth and stream.bound == WATCHED and stream.coming:
+            if state.intake.offered + 1 >= state.nth and stream.bound == WATCHED and stream.sent:
                 return True
             if admitted and station.line.count + admitted > rules.buffer:
                 if rules.requests:
