@@ -1,6 +1,5 @@
 import math
 import pickle
-from dataclasses import dataclass
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,9 +9,8 @@ import bulkq as bq
 from bulkq.jit.kernel import interpreting
 from bulkq.simulation import state
 from bulkq.simulation.engine import Engine
-from bulkq.simulation.kernels import clock, leaving, loop, replicating, worlds
+from bulkq.simulation.kernels import clock, leaving, loop, passing, replicating, worlds
 from bulkq.simulation.records import columns
-from bulkq.simulation.replications import _stuck
 from bulkq.simulation.sources import recorded
 from tests.simulation.test_simulation import LONG_RUN, ONE, OVER_TIME, SURE
 
@@ -141,7 +139,9 @@ def test_a_run_that_outlasts_the_interpreter_goes_on_compiled():
 
 
 def test_no_field_is_hidden_by_numpy():
-    kinds = [kind for module in (state, replicating) for kind in vars(module).values() if isinstance(kind, type)]
+    kinds = [
+        kind for module in (state, replicating, passing) for kind in vars(module).values() if isinstance(kind, type)
+    ]
     records = [kind for kind in kinds if kind.__module__.startswith("bulkq.") and not issubclass(kind, tuple)]
     names = {name for kind in records for name in kind.__annotations__}
     assert names >= {"deadline", "picked_wait"}
@@ -158,17 +158,6 @@ def test_a_catastrophe_between_slots_does_not_cut_the_free_timer_short():
     batching = bq.Batching(100, timeout=3, timer="free")
     queue = bq.Queue(bq.Bernoulli(1.0), bq.Deterministic(1), batching=batching, catastrophe_rate=0.1)
     assert bq.simulate(queue, 5000, seed=1).at_service_start.pmf(4) == 1
-
-
-def test_a_line_counts_as_stuck_only_where_that_is_known():
-    @dataclass(frozen=True)
-    class Impatient(bq.Queue):
-        patience: float = 1.0
-
-    parts = {"batching": bq.Batching(5, min=5), "buffer": 3, "admission": "whole"}
-    assert _stuck(bq.Queue(bq.Poisson(1, 2), ONE, **parts)).tolist() == [0, 0, 1, 0]
-    assert not _stuck(bq.Queue(bq.Poisson(1, 2), ONE, **parts, catastrophe_rate=0.1)).any()
-    assert not _stuck(Impatient(bq.Poisson(1, 2), ONE, **parts)).any()
 
 
 def test_results_pickle_before_their_fields_are_made():

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import count
 from operator import attrgetter
 from typing import Any
 
@@ -14,9 +13,11 @@ from bulkq.results.record import COUNTS, Result
 from bulkq.simulation.growing import long_run_stages
 from bulkq.simulation.intervals import Estimates
 from bulkq.simulation.observed import ObservedStack
+from bulkq.simulation.passages import busy_period_stages, first_passage_stages
 from bulkq.simulation.questions import _SCOPE
 from bulkq.simulation.refined import Refined, RefinedCounts, refined_number
-from bulkq.simulation.replications import replicated
+from bulkq.simulation.replications import at_arrival_stages, transient_stages
+from bulkq.simulation.settling import settling_stages
 from bulkq.simulation.stages import Ladder, Stage
 from bulkq.solvers.registry import Ask
 
@@ -24,16 +25,14 @@ _RARE = ("loss", "abandonment")
 _NUMBERS = (*_RARE, "utilization", "throughput")
 
 
-def _transient(queue: Queue, ask: Ask, seed: int) -> Iterator[Stage]:
-    for doublings in count():
-        outcome = replicated(queue, ask.axis, ask.initial, 256 * 4**doublings, seed)
-        yield Stage(outcome, 2 * outcome.customers + outcome.replications * len(ask.axis) * 3)
-
-
 # Each gives ever longer simulations, whose outcomes have the question's fields, at the points of `ask.axis` if any.
 _STAGES: dict[str, Callable[[Queue, Ask, int], Iterator[Stage]]] = {
     "steady": lambda queue, ask, seed: long_run_stages(queue, seed),
-    "transient": _transient,
+    "transient": transient_stages,
+    "at_arrival": at_arrival_stages,
+    "busy_period": busy_period_stages,
+    "first_passage": first_passage_stages,
+    "settling_time": settling_stages,
 }
 
 
@@ -43,10 +42,10 @@ def ladder_for(question: str, queue: Queue, ask: Ask, rtol: float, seed: int) ->
 
 
 def _typical(result: Result, name: str) -> float:
-    """The size of a long-run wait or line that was too rare to show. It is 0 where there can be none."""
+    """The size of a wait or a count that was too rare to show. It is 0 where there can be none."""
     queue = result.queue
     never = queue.buffer == 0 or queue.patience == 0 or (queue.servers == np.inf and queue.rule.min == 1)
-    if result.question != "steady" or never or not queue.offered_rate:
+    if never or not queue.offered_rate:
         return 0.0
     return 1.0 if name in COUNTS else queue.law().mean
 

@@ -44,7 +44,7 @@ from bulkq.simulation.state import (
 
 Take = Callable[[Records[Visit[float]], int], None]  # Is given visits, and how many of the rows are in use.
 _STEPS = 2**20  # Between chances to hear Ctrl-C.
-_OPERATIONS = 40  # For each event.
+OPERATIONS = 40  # For each event.
 _SCANNED = 32  # Replicas that the search for the least loaded looks at in the time of one event.
 _REPLICA_BYTES, _CLIENT_BYTES = 1200, 48
 FUZZ = 1e-10  # Of the shortest service or timeout.
@@ -68,7 +68,7 @@ def events(queue: Queue, source: Source, customers: float, span: float) -> float
 
 def require_events(work: str, remedy: str, queue: Queue, source: Source, customers: float, span: float) -> None:
     """Refuse a run that has too many events."""
-    require(work, remedy, operations=_OPERATIONS * events(queue, source, customers, span))
+    require(work, remedy, operations=OPERATIONS * events(queue, source, customers, span))
 
 
 def _varies(law: Law | None) -> bool:

@@ -23,7 +23,7 @@ _LONGEST_WARM_UP = 5e7  # In events.
 _DOUBLING = 1e6  # Up to so many events a stage doubles the run. After that, smaller steps save more than they cost.
 
 
-def _least_customers(queue: Queue) -> float:
+def least_customers(queue: Queue) -> float:
     """How many must come before the rare things have shown: (S14). A run that missed them would look precise."""
     arrivals, rate = queue.arrivals, sending_rate(queue)
     # A law's second moment rests on about one draw in E[X⁴] / E[X²]².
@@ -62,7 +62,7 @@ def long_run_stages(queue: Queue, seed: int) -> Iterator[Stage]:
     length = max(length, math.ceil(warmup / (unit * BATCHES)))
     # The run is never wound down, so it measures those who depart in it, whenever their service began.
     columns(engine.world.groups).batch[:] = 0
-    meter, least = Meter(engine, 2 * BATCHES, "simulating", expected), _least_customers(queue)
+    meter, least = Meter(engine, 2 * BATCHES, "simulating", expected), least_customers(queue)
     while True:
         more = batches - len(meter.counts)
         meter.customers = meter.offered + more * length * unit

@@ -120,7 +120,7 @@ class Estimate(float):
     @property
     def error(self) -> float:
         low, high = self.interval()
-        return 0.0 if low == high else max(high - self, self - low)
+        return 0.0 if low == high else max(self - low, high - self)  # In this order, inf − inf is passed over.
 
     def never_zero(self) -> "Estimate":
         """Itself, unless it is 0 only because nothing was seen. Then it is the upper end of its interval."""

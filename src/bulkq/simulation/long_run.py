@@ -104,11 +104,16 @@ def doubts(meter: Meter) -> list[str]:
     queue, found = meter.engine.queue, list[str]()
     if not meter.totals.admitted[len(meter.counts) // 2 :].any():
         found.append("nobody got in during the second half of the run: if the queue has jammed, other seeds may differ")
+    return found + heavy_tails(queue)
+
+
+def heavy_tails(queue: Queue) -> list[str]:
+    """A warning, if the queue has a law whose fourth moment is infinite."""
     parts = [*queue.laws, queue.arrivals.sizes]
-    if any(part.foreign.tail_index <= 4 for part in parts if hasattr(part, "foreign")):
-        cause = "a law has a heavy tail, so true means and variances may be infinite or far above the simulated ones"
-        found.append(Message(cause, "rely on percentiles"))
-    return found
+    if not any(part.foreign.tail_index <= 4 for part in parts if hasattr(part, "foreign")):
+        return []
+    cause = "a law has a heavy tail, so true means and variances may be infinite or far above the simulated ones"
+    return [Message(cause, "rely on percentiles")]
 
 
 def _warnings(meter: Meter, settled: bool) -> list[str]:

@@ -6,7 +6,7 @@ from bulkq.simulation.intervals import Estimate, Estimates
 from bulkq.simulation.observed import Observed, ObservedCounts, ObservedStack
 
 
-class _Simulated(Result):
+class Simulated(Result):
     """A simulated answer. `error` is the longest arm of the 95% interval of a count's probability."""
 
     error_kind = "estimate"
@@ -22,14 +22,14 @@ class _Simulated(Result):
     """What may make the intervals too narrow."""
 
 
-class Outcome(_Simulated, LongRun[ObservedCounts, Observed, Estimate]):
+class Outcome(Simulated, LongRun[ObservedCounts, Observed, Estimate]):
     """A long run, a replay, or the queue at one time. The last has no `sojourn`, `served_batch` or `at_service_start`.
 
     The fields mean what those of `steady` and `transient` do, and each has an `interval`.
     """
 
 
-class OutcomeOverTime(_Simulated, AtPoints[Outcome], Served[ObservedStack, ObservedStack, Estimates]):
+class OutcomeOverTime(Simulated, AtPoints[Outcome], Served[ObservedStack, ObservedStack, Estimates]):
     """The queue at several times, which are the first axis of each field. `result[i]` is the `Outcome` at one."""
 
     _single = Outcome

@@ -1,173 +1,308 @@
-"""The queue over time, from many independent runs. See "Replications" in docs/theory/simulation.md."""
+"""The queue at given times or batches, from many runs. See "Replications" in docs/theory/simulation.md."""
 
 import math
-from collections.abc import Callable, Mapping
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bulkq import progress
-from bulkq.errors import UnsupportedError
+from bulkq.errors import ModelError, UnsupportedError
 from bulkq.limits import require
-from bulkq.model.features import ANY_BATCH, ANY_LAW, ANY_MIN, ANY_SCHEDULE, F, Scope
+from bulkq.model.laws import Exponential, Law
 from bulkq.model.queue import Queue
-from bulkq.numerics.arrays import Floats, Ints
-from bulkq.simulation.engine import Engine, require_events
-from bulkq.simulation.intervals import BATCHES, Estimate, Estimates
-from bulkq.simulation.kernels.replicating import Cursor, Plan, Point, Probe, Snapshot, replicate
-from bulkq.simulation.observed import Cells, Observed, ObservedCounts, ObservedStack, tidied
+from bulkq.numerics.arrays import Floats
+from bulkq.results.record import COUNTS
+from bulkq.simulation.begun import begun_laws
+from bulkq.simulation.cycles import shortened
+from bulkq.simulation.engine import OPERATIONS
+from bulkq.simulation.following import REMEDY, Follower, points_at
+from bulkq.simulation.growing import least_customers
+from bulkq.simulation.intervals import Estimate, Estimates
+from bulkq.simulation.kernels.replicating import FORCED, NEAR, NEXT, NTH, Point
+from bulkq.simulation.long_run import heavy_tails
+from bulkq.simulation.observed import Observed, ObservedCounts, ObservedStack, tidied
 from bulkq.simulation.outcome import OutcomeOverTime
-from bulkq.simulation.records import Records, columns, filled, table
-from bulkq.simulation.sources import Source, source_of
-from bulkq.simulation.state import SCHEDULE
+from bulkq.simulation.outlook import Outlook
+from bulkq.simulation.records import Records, columns
+from bulkq.simulation.runs import ENOUGH, FEWEST, FIRST_EVENTS, ROW_EVENTS, chunks, enough, growth
+from bulkq.simulation.samples import Sample
+from bulkq.simulation.stages import Stage
+from bulkq.solvers.registry import FIELDS, Ask
 
-_WINDOW = 0.05  # Throughput is counted this many service times either side of a time.
-_REMEDY = "ask for fewer replications or times, or a shorter horizon"
-# Where nothing but an arrival can change a line at idle servers, and `Queue.in_service` says what one would do.
-_JAMMING = Scope(
-    (ANY_BATCH | ANY_SCHEDULE | ANY_LAW | ANY_MIN | {F.MARKOV_ARRIVALS, F.BERNOULLI, F.SERVICE_BY_SIZE})
-    | {F.SEVERAL_SERVERS, F.INFINITE_SERVERS, F.JOIN, F.BUFFER},
-    needs={F.WHOLE_ADMISSION: "a batch that overflows is let in in part"},
-)
+_WINDOW = 0.05  # Throughput and real arrivals are counted this many service times either side of a time,
+_NARROWEST = 1 / 16  # or as much as there is before it, down to this share.
+_LATE = 0.002  # Arrivals are counted for this share of the time either side, if that is more.
+_PILOT, _MISSED = 4096, 10  # If so many runs expect so many clients in a window and see none, the next one is taken.
+_MEMORIES = 300  # Times that a sound run of cycles has had to forget its past.
+_SEEN = ("number", "waiting", "utilization", "throughput")  # The other fields need probes.
+_LAWS = ("number", "waiting", "wait", "batch_wait")  # The others are ratios.
+_SAMPLE_BYTES = 24
+
+Rows = dict[str, tuple[Floats, Floats]]  # For each field, values and weights by point and replication.
 
 
-class _Runs:
-    """The replications, and a second set in which a batch is put to the queue at each time, made on first use."""
+class _Chunk(NamedTuple):
+    samples: dict[str, list[Sample]]  # By field and point.
+    events: int  # So far,
+    offered: int  # as are these customers.
 
-    def __init__(self, queue: Queue, times: Floats, initial: Mapping[int, float], count: int, seed: int) -> None:
-        self.queue, self.times, self.initial, self.count = queue, times, initial, count
-        self.seeds = np.random.SeedSequence(seed).spawn(2)
-        self.batch_count = min(count, BATCHES)
-        self.batches = np.arange(count) * self.batch_count // count
-        slot = self.source.slot
-        self.unit = slot or 1.0
-        if slot:
-            self.marks = np.floor(times / slot * (1 + 1e-12) + 1e-9)
-            self.before, self.after = self.marks, self.marks + 1
-        else:
-            # A fixed service that ends at one of the times has ended, however its sum was rounded.
-            self.marks, window = times * (1 + 1e-12), _WINDOW * min(law.mean for law in queue.laws)
-            self.before, self.after = np.maximum(times - window, 0), np.maximum(times + window, self.marks)
-        self.grid = np.unique([self.before, self.marks, self.after])
 
-        self.span = float(self.grid[-1]) * self.unit
-        batches = self.span * queue.arrivals.batch_rate
-        if self.source.kind == SCHEDULE:
-            laps = self.span // self.source.period
-            batches = float(self.source.places(np.array([self.span]))[1][0]) + (laps and laps * self.source.period_mass)
-        self.work = batches * queue.arrivals.sizes.mean + max(initial) + (batches + len(self.grid)) * queue.rule.max
-        self.seen = self._follow(self.grid, self.work, probing=False).snapshots
+class _Series:
+    """Chunks of replications, each made when it is first needed. What was made is the same whatever the order."""
 
-    @cached_property
-    def source(self) -> Source:
-        return source_of(self.queue, long_run=False)
+    def __init__(self, begin: Callable[[], Follower], read: Callable[[Follower, int], Rows]) -> None:
+        self._begin, self._read = begin, read
+        self._made: list[_Chunk] = []
+        self._follower: Follower | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "source"}
+        return vars(self) | {"_follower": None}
 
-    def _follow(self, grid: Floats, work: float, *, probing: bool) -> Plan:
-        label, count = f"simulating {self.count:,} replications", self.count
-        require(label, _REMEDY, memory=8.0 * count * (5 * len(grid) + 16))
-        require_events(label, _REMEDY, self.queue, self.source, count * work, count * self.span)
-        generator = np.random.default_rng(self.seeds[probing])
-        engine = Engine(self.queue, self.source, generator, count * work)
-        present = generator.choice(list(self.initial), count, p=list(self.initial.values()))
-        openings, picks = engine.openings(present), generator.random(count * probing)
-        points, rows = filled(Point, grid, *self.source.places(grid)), len(grid) * count
-        snapshots, probes = table(Snapshot[float], 0 if probing else rows), table(Probe[float], rows if probing else 0)
-        plan = Plan(table(Cursor), engine.blank, openings, picks, points, _stuck(self.queue), snapshots, probes)
-        done = False
-        while not done:
-            shared = engine.tend()
-            done = replicate(engine.world, engine.copy, shared, plan)
-            progress.report(label, int(plan.cursor[0].replication) / count)
-        self.offered, self.known_times = int(plan.cursor[0].offered), engine.known_times()
-        return plan
+    def first(self, counts: Sequence[int]) -> list[_Chunk]:
+        if len(self._made) < len(counts):
+            # An interrupted chunk cannot be resumed, so the next attempt makes them all again.
+            follower, self._follower = self._follower, None
+            follower, made = (follower, list(self._made)) if follower else (self._begin(), [])
+            for index in range(len(made), len(counts)):
+                made.append(self._chunk(follower, counts[index], sum(counts[:index])))
+                kept = sum(len(sample.values) for samples in made[-1].samples.values() for sample in samples)
+                require("keeping what the replications saw", REMEDY, memory=2 * _SAMPLE_BYTES * kept * len(made))
+            self._made, self._follower = made, follower
+        return self._made[: len(counts)]
 
-    @cached_property
-    def probes(self) -> Records[Probe[float]]:
-        grid, queue = np.unique(self.marks), self.queue
-        backlog = sum(float(self.at(mark).number.mean()) for mark in self.marks)
-        filling = queue.arrivals.sizes.mean + queue.rule.min * queue.rule.max
-        return self._follow(grid, self.work + backlog + len(grid) * filling, probing=True).probes
+    def _chunk(self, follower: Follower, count: int, done: int) -> _Chunk:
+        samples = {}
+        for name, rows in self._read(follower, count).items():
+            whole = [Sample.of(values, weights, done) for values, weights in zip(*rows, strict=True)]
+            samples[name] = [part.thinned(follower.generator) if name in _LAWS else part.averaged() for part in whole]
+        return _Chunk(samples, follower.events, int(follower.cursor.offered))
 
-    def at(self, mark: float) -> Snapshot[Floats]:
-        start = int(np.searchsorted(self.grid, mark)) * self.count
-        return columns(self.seen, start, start + self.count)
-
-    def probe(self, index: int) -> tuple[Probe[Floats], Floats]:
-        """The probes at one time, and their weights: a batch is likelier to come in a phase with more arrivals."""
-        start = int(np.searchsorted(np.unique(self.marks), self.marks[index])) * self.count
-        probes: Probe[Floats] = columns(self.probes, start, start + self.count)
-        return probes, self.source.phase_rates[probes.phase.astype(np.int64)]
-
-    def _ratio(self, amounts: Floats, bases: Any, most: float = math.inf, trials: float | None = None) -> Estimate:
-        sums = (np.bincount(self.batches, np.broadcast_to(part, self.count)) for part in (amounts, bases))
-        return Estimate.of(next(sums), next(sums), most, trials)
-
-    def _cells(self, values: Floats, weights: Floats) -> Cells:
-        return Cells.of(values, values, weights, self.batches, self.batch_count, int(np.count_nonzero(weights)))
-
-    def number(self, index: int) -> Observed:
-        return ObservedCounts(self._cells(self.at(self.marks[index]).number, np.ones(self.count)))
-
-    def waiting(self, index: int) -> Observed:
-        return ObservedCounts(self._cells(self.at(self.marks[index]).waiting, np.ones(self.count)))
-
-    def utilization(self, index: int) -> Estimate:
-        trials = self.count if self.queue.servers < math.inf else None
-        return self._ratio(self.at(self.marks[index]).busy / self.queue.servers, 1.0, 1.0, trials)
-
-    def throughput(self, index: int) -> Estimate:
-        served = self.at(self.after[index]).served - self.at(self.before[index]).served
-        return self._ratio(served / ((self.after[index] - self.before[index]) * self.unit), 1.0)
-
-    def loss(self, index: int) -> Estimate:
-        if self.queue.buffer is None:
-            return self._ratio(np.zeros(self.count), 1.0)
-        probes, weights = self.probe(index)
-        return self._ratio(weights * (probes.offered - probes.admitted), weights * probes.offered, 1.0, self.count)
-
-    def wait(self, first: bool, index: int) -> Observed:
-        probes, weights = self.probe(index)
-        weights = weights * (probes.admitted > 0 if first else probes.admitted)
-        if not weights.any():
-            raise UnsupportedError(f"no replication let anyone in at time {self.times[index]:g}, so it has no wait")
-        waits = tidied((probes.first_wait if first else probes.picked_wait) * self.unit, self.known_times)
-        return Observed(self._cells(waits, weights))
+    def sample(self, counts: Sequence[int], name: str, point: int) -> Sample:
+        return Sample.joined([chunk.samples[name][point] for chunk in self.first(counts)])
 
 
-def _stuck(queue: Queue) -> Ints:
-    """For each number waiting at idle servers, 1 if every batch is known to be turned away for ever."""
-    if not _JAMMING.takes(queue):
-        return np.zeros(0, dtype=np.int64)
-    rule, buffer = queue.rule, queue.buffer or 0
-    top = min(queue.arrivals.sizes.largest, buffer + rule.max * min(queue.servers, rule.max + 1))
-    require("finding where the queue jams", "use smaller batches", states=max(top, min(rule.min, buffer)))
-    sizes = np.flatnonzero(queue.arrivals.sizes.pmf(int(top) + 1)[1:]) + 1
-    stuck = np.zeros(min(rule.min, buffer + 1), dtype=np.int64)
-    for waiting in range(max(buffer + 1 - sizes[0], 0) if len(sizes) else 0, len(stuck)):
-        stuck[waiting] = all(total - queue.in_service(int(total)) > buffer for total in waiting + sizes)
-    return stuck
+class _Survey:
+    """One set of replications for the state of the queue, and a second for probes, which is made on first use.
+
+    `marks` are the distinct points of `ask.axis` on the engine's clock, and `places` has the index of each among them.
+    """
+
+    question = "transient"
+    marks: Floats
+    begun: Sequence[Law] = ()
+    cycle = 0.0
+
+    def __init__(self, outlook: Outlook, ask: Ask, seed: int, marks: Floats, span: float) -> None:
+        self.outlook, self.queue, self.ask = outlook, outlook.queue, ask
+        self.seed, self.seeds = seed, np.random.SeedSequence(seed).spawn(3)
+        self.marks, self.places = np.unique(marks, return_inverse=True)
+        self.pace = self.outlook.events(max(ask.initial), span) + ROW_EVENTS * (len(self.marks) + 1)
+        self.customers, self.warnings = math.inf, heavy_tails(self.queue)
+        self.seen = _Series(partial(self._follower, False), self._snapshots)
+        self.probed = _Series(partial(self._follower, True), self._probes)
+
+    def _points(self, probing: bool) -> Records[Point]:
+        raise NotImplementedError
+
+    def _follower(self, probing: bool) -> Follower:
+        points, seed = self._points(probing), self.seeds[probing]
+        return Follower(self.outlook, self.ask.initial, points, seed, self.customers, self.begun, self.cycle)
+
+    def _snapshots(self, follower: Follower, count: int) -> Rows:
+        seen = follower.snapshots(count)
+        return {"number": (seen.number, seen.weight), "waiting": (seen.waiting, seen.weight)}
+
+    def _probes(self, follower: Follower, count: int) -> Rows:
+        """(S21). A batch that is put in is likelier to come in a phase with more arrivals."""
+        probes, engine = follower.probes(count), follower.engine
+        weights = probes.weight
+        if self.question == "transient":
+            weights = weights * engine.source.phase_rates[probes.phase.astype(np.int64)]
+        offered, entered = np.maximum(probes.offered, 1), weights * (probes.admitted > 0)
+        first, picked = (
+            tidied(waits * engine.unit, engine.known_times()) for waits in (probes.first_wait, probes.picked_wait)
+        )
+        return {
+            "loss": (1 - probes.admitted / offered, weights * probes.offered),
+            "abandonment": (probes.abandoned / offered, weights * probes.offered),
+            "wait": (picked, entered * (probes.admitted if self.queue.rule.split else 1) * ~np.isnan(picked)),
+            "batch_wait": (first, entered * ~np.isnan(first)),
+        }
+
+    def _is_certain(self, name: str, point: int, sample: Sample) -> bool:
+        """Whether no run could have seen another value: nothing is left to chance, or nothing has happened yet."""
+        values, outlook = sample.values[sample.weights > 0], self.outlook
+        if len(self.ask.initial) > 1 or values.min() < values.max():
+            return False
+        if name not in _SEEN and self.queue.arrivals.sizes.fixed != 1:
+            return False
+        at_start = self.marks[point] == 0 and not self.cycle
+        at_once = name in _SEEN or (not outlook.source.slot and (name == "loss" or not values[0]))
+        return (at_start and at_once) or outlook.is_determined(from_batch=self.question == "at_arrival")
+
+    def _figure(self, name: str, counts: Sequence[int], index: int) -> Observed | Estimate:
+        queue, point = self.queue, int(self.places[index])
+        if {"loss": queue.buffer, "abandonment": queue.patience}.get(name, 0) is None:
+            return Estimate.of(np.zeros(2), np.ones(2))
+        sample = (self.seen if name in _SEEN else self.probed).sample(counts, name, point)
+        if not sample.trials:
+            where = f"{'time' if self.question == 'transient' else 'batch'} {self.ask.axis[index]:g}"
+            what = "let anyone in who stayed" if name in ("wait", "batch_wait") else "had an arrival"
+            raise UnsupportedError(f"no replication {what} at {where}, so it has no {name}")
+        certain = self._is_certain(name, point, sample)
+        if name in _LAWS:
+            return (ObservedCounts if name in COUNTS else Observed)(sample.cells(certain))
+        if name == "throughput":
+            return sample.ratio()
+        return sample.ratio(1.0, None if certain or (name in _SEEN and queue.servers == math.inf) else sample.trials)
+
+    def _field(self, name: str, counts: Sequence[int]) -> ObservedStack | Estimates:
+        member: Callable[[int], Any] = partial(self._figure, name, counts)
+        if name in _LAWS:
+            return ObservedStack(member, self.ask.axis, "time" if self.question == "transient" else "n")
+        return Estimates.of([member(index) for index in range(len(self.ask.axis))])
+
+    def outcome(self, counts: tuple[int, ...], probes: tuple[int, ...]) -> OutcomeOverTime:
+        """From the first chunks of each set, which have so many replications."""
+        makers = {
+            name: partial(self._field, name, counts if name in _SEEN else probes) for name in FIELDS[self.question]
+        }
+        axis: dict[str, Any] = {"times" if self.question == "transient" else "n": self.ask.axis}
+        outcome = OutcomeOverTime(self.question, self.queue, "simulation", 0.0, makers, **axis)
+        outcome.seed, outcome.customers = self.seed, self.seen.first(counts)[-1].offered
+        outcome.replications, outcome.warnings = sum(counts), tuple(self.warnings)
+        return outcome
+
+    def require(self, count: float, pace: float) -> None:
+        require(f"simulating {count:,.0f} replications", REMEDY, operations=OPERATIONS * count * pace)
+
+    def probe_pace(self, counts: Sequence[int]) -> float:
+        """The events of a replication with probes, each of which is followed until the line before it has gone."""
+        queue, outlook = self.queue, self.outlook
+        lines = [float(self.seen.sample(counts[:1], "waiting", point).ratio()) for point in range(len(self.marks))]
+        ahead = sum(lines) + len(lines) * (queue.arrivals.sizes.mean - 1)
+        span = ahead / outlook.capacity
+        if outlook.rate:
+            span += len(lines) * min(max(queue.rule.min - 1, 0) / outlook.rate, queue.rule.timeout or math.inf)
+        if queue.patience_law is not None:
+            span = min(span, len(lines) * queue.patience_law.mean)
+        return (
+            self.pace + outlook.events(ahead, span) + len(lines) * (2 * ROW_EVENTS + queue.replicas + outlook.clients)
+        )
+
+    def stages(self) -> Iterator[Stage]:
+        """The two sets get equal work, so costly probes are fewer."""
+        points, least = len(self.marks), enough(self.ask.initial)
+        if self.cycle:
+            least = max(least, _MEMORIES * self.outlook.relaxation / self.cycle)
+        rare = 0.0 if self.outlook.is_determined() else least_customers(self.queue)
+        counts, probes = chunks(min(ENOUGH, FIRST_EVENTS / self.pace / 2), points), list[int]()
+        self.require(sum(counts), self.pace)
+        probe_pace = self.probe_pace(counts)
+        while True:
+            work = self.seen.first(counts)[-1].events + ROW_EVENTS * (points + 1) * sum(counts)
+            wanted = max(work / probe_pace, min(ENOUGH, FIRST_EVENTS / probe_pace / 2), FEWEST)
+            probes += chunks(wanted - sum(probes), points) if wanted > sum(probes) else []
+            sound = min(sum(counts), sum(probes)) >= least and work >= rare
+            outcome = self.outcome(tuple(counts), tuple(probes))
+            yield Stage(outcome, work + probe_pace * sum(probes), sound)
+            counts += chunks(sum(counts) * (growth(work) - 1), points)
+            self.require(sum(counts), self.pace)
 
 
-def _each(estimate: Callable[[int], Estimate], times: Floats) -> Estimates:
-    return Estimates.of([estimate(index) for index in range(len(times))])
+class _AtTimes(_Survey):
+    """At times after a known start, or of the long-run cycle of a schedule."""
+
+    def __init__(self, queue: Queue, ask: Ask, seed: int) -> None:
+        times = ask.axis
+        if ask.in_cycle and queue.schedule:
+            queue, times = shortened(queue, queue.schedule, times)
+        outlook = Outlook(queue)
+        self.cycle = outlook.period * ask.in_cycle
+        slot, self.window = outlook.source.slot, _WINDOW * min(law.mean for law in queue.laws)
+        # A fixed service that ends at one of the times has ended, however its sum was rounded.
+        marks = np.floor(times / slot * (1 + 1e-12) + 1e-9) if slot else times * (1 + 1e-12)
+        super().__init__(outlook, ask, seed, marks, self.cycle or float(times.max()) + (slot or self.window))
+
+        self.memoryless = len(queue.laws) == 1 and isinstance(queue.law(), Exponential)
+        self.before, self.after = self.marks, self.marks + bool(slot)
+        if not (slot or self.memoryless):
+            reach = np.clip(self.marks, _NARROWEST * self.window, self.window)
+            self.before = np.maximum(self.marks - reach, 0)
+            self.after = np.minimum(self.marks + reach, self.cycle or math.inf)
+        self.grid = np.unique([self.before, self.marks, self.after])
+
+    def _points(self, probing: bool) -> Records[Point]:
+        points, think = points_at(self.outlook, self.marks if probing else self.grid), self.outlook.gap
+        if not probing or think is None or isinstance(think, Exponential):
+            return points
+        # Whether a batch comes now depends on the past, so only real ones will do.
+        marks, rows = self.marks, columns(points)
+        reach = np.minimum(
+            np.maximum(self.window, _LATE * marks), self.queue.arrivals.sizes.mean / self.outlook.rate / 2
+        )
+        spacing = np.diff(marks, prepend=-math.inf, append=math.inf)
+        reach = np.minimum(np.clip(marks, _NARROWEST * reach, reach), np.minimum(spacing[:-1], spacing[1:]) / 2)
+        rows.probe[:] = np.where((marks == 0) & (think.mean > 0), FORCED, NEAR)
+        rows.time[:], rows.close[:] = np.maximum(marks - reach, 0), marks + reach
+        if self.outlook.clients:
+            count = int(np.clip(FIRST_EVENTS / self.pace / 8, FEWEST, min(_PILOT, self.customers)))
+            pilot = Follower(self.outlook, self.ask.initial, points, self.seeds[2], count * self.pace).probes(count)
+            missed = ~pilot.weight.any(axis=1) & (count * self.outlook.rate * 2 * reach >= _MISSED)
+            missed |= ~pilot.weight.any(axis=1) & (self.outlook.is_determined() or count == _PILOT)
+            rows.probe[missed], rows.time[missed] = NEXT, marks[missed]
+        return points
+
+    def _snapshots(self, follower: Follower, count: int) -> Rows:
+        seen, queue = follower.snapshots(count), self.queue
+        before, now, after = (np.searchsorted(self.grid, marks) for marks in (self.before, self.marks, self.after))
+        number, waiting, ones = seen.number[now], seen.waiting[now], seen.weight[now]
+        if self.memoryless:
+            throughput = (number - waiting) * queue.replicas / queue.law().mean
+        else:
+            widths = (self.after - self.before) * follower.engine.unit
+            throughput = (seen.served[after] - seen.served[before]) / widths[:, None]
+        values = number, waiting, seen.busy[now] / queue.servers, throughput
+        return {name: (value, ones) for name, value in zip(_SEEN, values, strict=True)}
+
+
+class _AtBatches(_Survey):
+    """Just before given batches come to the watched replica."""
+
+    question = "at_arrival"
+
+    def __init__(self, queue: Queue, ask: Ask, seed: int) -> None:
+        outlook = Outlook(queue)
+        if outlook.clients and max(ask.initial) * queue.replicas == outlook.clients:
+            raise ModelError(f"initial leaves none of the {outlook.clients} Clients to send batch 0", "lower initial")
+        slot = outlook.source.slot
+        elapsed = math.floor(ask.elapsed / slot + 1e-9) * slot if slot else ask.elapsed
+        self.begun = begun_laws(queue, list(ask.initial), elapsed)
+        span = float(ask.axis.max()) * queue.arrivals.sizes.mean / outlook.rate if outlook.rate else 0.0
+        super().__init__(outlook, ask, seed, np.append(ask.axis, 0), span)  # Every run stops to send batch 0.
+
+    def _points(self, probing: bool) -> Records[Point]:
+        points = points_at(self.outlook, np.zeros(len(self.marks)))
+        rows = columns(points)
+        rows.time[:] = math.inf if self.outlook.rate else self.outlook.last_change
+        rows.nth[:], rows.probe[:] = self.marks + 1, NTH
+        return points
+
+
+def transient_stages(queue: Queue, ask: Ask, seed: int) -> Iterator[Stage]:
+    yield from _AtTimes(queue, ask, seed).stages()
+
+
+def at_arrival_stages(queue: Queue, ask: Ask, seed: int) -> Iterator[Stage]:
+    yield from _AtBatches(queue, ask, seed).stages()
 
 
 def replicated(queue: Queue, times: Floats, initial: Mapping[int, float], count: int, seed: int) -> OutcomeOverTime:
-    require(f"simulating {count:,} replications", _REMEDY, memory=40.0 * count * (len(times) + 3))
-    runs = _Runs(queue, times, initial, count, seed)
-    makers: dict[str, Callable[[], object]] = {
-        "number": partial(ObservedStack, runs.number, times),
-        "waiting": partial(ObservedStack, runs.waiting, times),
-        "utilization": partial(_each, runs.utilization, times),
-        "throughput": partial(_each, runs.throughput, times),
-        "loss": partial(_each, runs.loss, times),
-        "wait": partial(ObservedStack, partial(runs.wait, False), times),
-        "batch_wait": partial(ObservedStack, partial(runs.wait, True), times),
-    }
-    outcome = OutcomeOverTime("transient", queue, "simulation", 0.0, makers, times=times)
-    outcome.seed, outcome.customers, outcome.replications = seed, runs.offered, count
-    return outcome
+    """Exactly so many replications."""
+    survey = _AtTimes(queue, Ask(axis=times, initial=initial), seed)
+    survey.require(count, survey.pace)
+    survey.customers = count * survey.pace
+    whole, rest = divmod(count, largest := chunks(count, len(times))[0])
+    counts = (largest,) * whole + ((rest,) if rest else ())
+    return survey.outcome(counts, counts)
