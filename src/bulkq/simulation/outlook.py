@@ -16,7 +16,7 @@ from bulkq.numerics.arrays import Floats
 from bulkq.simulation.engine import events
 from bulkq.simulation.sources import sending_rate, source_of
 
-_NEGLIGIBLE = 1e-9  # The chance that a path which was given up as adrift would have come back.
+RETURNING = 1e-9  # The chance that a path which was given up as adrift would have come back.
 _DRAWS = 2**12  # Behind a second moment. A sample cuts off a heavy tail, which cannot bring a path down.
 _MANY = 1e9  # In place of infinitely many servers.
 
@@ -121,20 +121,20 @@ class Outlook:
 
     def adrift(self) -> float:
         """(S23): from so far above a level, a path all but never comes back. It is infinite but in overload."""
-        queue, exponent = self.queue, -math.log(_NEGLIGIBLE)
+        queue, exponent = self.queue, -math.log(RETURNING)
         if queue.stable or queue.load <= 1 + 1e-15:
             return math.inf
         lull = self.period + self.last_change + exponent * self.phase_memory
-        lull += self.gap.reach(_NEGLIGIBLE) if self.gap else 0.0
+        lull += self.gap.reach(RETURNING) if self.gap else 0.0
         seats = (self.servers + 1) * queue.rule.max
         return exponent * self.variance / (2 * self.drift) + self.capacity * lull + seats
 
     @property
     def most_present(self) -> float:
-        """No replica can ever hold more."""
+        """No replica can ever rise to more."""
         queue = self.queue
         room = math.inf if queue.buffer is None else queue.buffer + queue.servers * queue.rule.max
-        return min(room, self.clients or math.inf)
+        return min(room, self.clients or math.inf) if self.rate or queue.schedule else 0
 
     @property
     def _timing(self) -> tuple[float, float]:

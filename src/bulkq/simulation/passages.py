@@ -21,7 +21,7 @@ from bulkq.simulation.kernels.replicating import RESTART
 from bulkq.simulation.long_run import heavy_tails
 from bulkq.simulation.observed import Cells, Observed, ObservedCounts, tidied
 from bulkq.simulation.outcome import Simulated
-from bulkq.simulation.outlook import Outlook
+from bulkq.simulation.outlook import RETURNING, Outlook
 from bulkq.simulation.records import columns, table
 from bulkq.simulation.runs import ENOUGH, FEWEST, FIRST_EVENTS, ROW_EVENTS, Runs, chunks, enough, growth
 from bulkq.simulation.samples import Sample
@@ -91,7 +91,10 @@ class _Passages:
         self.boundless = falls and not queue.stable and not trapped and not outlook.last_change
         self.critical = falls and not queue.stable and self.adrift == math.inf and not trapped
         determined = len(initial) == 1 and outlook.is_determined(from_batch=start != AT_ONCE)
-        self.certain = determined or (not (falls or rises) and (level not in counts or len(counts) == 1))
+        # Where the model alone tells what every path does, the first few are worth so many.
+        self.worth = 1 / RETURNING if start == AT_ONCE and min(counts) >= self.adrift else 0.0
+        if determined or not (falls or rises or (level in counts and len(counts) > 1)):
+            self.worth = math.inf
 
         moving = [count for count in counts if count < self.adrift and (count > level or rises)]
         spans = {count: outlook.travel(count, level) for count in moving}
@@ -158,14 +161,14 @@ class _Passages:
         return self.foreseen >= least_customers(queue) and bool(times.values.std() < _NARROW * times.values.mean())
 
     def _law(self, name: str, parts: tuple[Sample, ...], concentrated: bool) -> Observed:
-        cells = Sample.joined(parts).cells(self.certain)
+        cells = Sample.joined(parts).cells(self.worth)
         if self.boundless or self.critical:
             return (_BoundlessCounts if name in COUNTS else _Boundless)(cells, self.critical)
         return (ObservedCounts if name in COUNTS else _Concentrated if concentrated else Observed)(cells)
 
     def _warnings(self) -> list[str]:
         cursor, found = self.runs.cursor, heavy_tails(self.queue)
-        if cursor.given_up and not self.certain:
+        if cursor.given_up and not self.worth:
             fate = "count as infinite, though at load 1 each would end" if self.critical else "are taken never to end"
             found.append(f"{cursor.given_up:,} paths were still going after {cursor.allowance:.2g} events, and {fate}")
         return found
@@ -198,21 +201,21 @@ class _Passages:
                 for name, values in zip(names, (paths.time, paths.batches, paths.customers), strict=False):
                     samples[name].append(Sample.of(values, begun, done).thinned(runs.generator))
                 done += count
-            events, span = runs.events + ROW_EVENTS * done, runs.cursor.span * runs.engine.unit
+            events, span = runs.events + 2 * ROW_EVENTS * done, runs.cursor.span * runs.engine.unit
             counts = chunks(max(done * (growth(events) - 1), FEWEST))
             trials = sum(part.trials for part in samples[names[0]])
-            ready = trials >= ENOUGH or self.certain or events >= FIRST_EVENTS
+            ready = trials >= ENOUGH or self.worth or events >= FIRST_EVENTS
             if trials < FEWEST or not ready or span < _FEWEST_CYCLES * memory:
                 continue
             concentrated = (
-                not self.certain and trials < 100 * ENOUGH and self._is_concentrated(Sample.joined(samples[names[0]]))
+                not self.worth and trials < 100 * ENOUGH and self._is_concentrated(Sample.joined(samples[names[0]]))
             )
             makers = {name: partial(self._law, name, tuple(samples[name]), concentrated) for name in names}
             outcome = Simulated(self.question, self.queue, "simulation", 0.0, makers)
             outcome.seed, outcome.replications, outcome.warnings = self.seed, trials, tuple(self._warnings())
             plenty = trials >= enough(self.initial) and events >= least_customers(self.queue)
-            yield Stage(outcome, events, self.certain or concentrated or (plenty and span >= _MEMORIES * memory))
-            if self.certain:
+            yield Stage(outcome, events, self.worth > 0 or concentrated or (plenty and span >= _MEMORIES * memory))
+            if self.worth:
                 return
 
 

@@ -152,7 +152,7 @@ class _Survey:
             raise UnsupportedError(f"no replication {what} at {where}, so it has no {name}")
         certain = self._is_certain(name, point, sample)
         if name in _LAWS:
-            return (ObservedCounts if name in COUNTS else Observed)(sample.cells(certain))
+            return (ObservedCounts if name in COUNTS else Observed)(sample.cells(math.inf if certain else 0))
         if name == "throughput":
             return sample.ratio()
         return sample.ratio(1.0, None if certain or (name in _SEEN and queue.servers == math.inf) else sample.trials)

@@ -17,7 +17,7 @@ from bulkq.simulation.state import NEVER, Opening, Shared
 
 FEWEST, ENOUGH = 4, 256  # Replications: in any stage, and in one whose intervals are sound.
 FIRST_EVENTS = 2e6  # A first stage that would be longer has fewer replications.
-ROW_EVENTS = 2  # What it costs to start a replication, or to record one at a point.
+ROW_EVENTS = 4  # What it costs to start a replication, or to record one at a point.
 _ROWS = 2**18  # In one chunk.
 _SIGHTINGS = 30  # Of the rarest initial count, in a sound stage.
 _MARGIN = 10  # A path is given up only after so many times the steps of any that ended.

@@ -67,7 +67,7 @@ class Sample(NamedTuple):
         amounts, bases = (np.bincount(self.batches, part) for part in (self.values * self.weights, self.weights))
         return Estimate.of(amounts, bases, most, trials)
 
-    def cells(self, certain: bool = False) -> Cells:
-        """If its one value is `certain`, nothing can have been too rare to show."""
-        count, trials = int(self.batches.max()) + 1, math.inf if certain else self.trials
-        return Cells.of(self.values, self.values, self.weights, self.batches, count, trials)
+    def cells(self, worth: float = 0.0) -> Cells:
+        """If the model itself says that no other value is likely, it is `worth` more trials than it had."""
+        count = int(self.batches.max()) + 1
+        return Cells.of(self.values, self.values, self.weights, self.batches, count, max(self.trials, worth))

@@ -63,5 +63,6 @@ def pass_through(world: World, shared: Shared, course: Course) -> bool:
         path.batches, path.customers = intake.entered, intake.admitted
         refused = course.start in (FIRST_BATCH, NEXT_BATCH) and not intake.entered
         cursor.stage = IDLE if refused or (course.start == NEXT_BATCH and not path.number) else RESTART
+        cursor.span += path.time * (cursor.stage == RESTART)
         cursor.replication += not refused
     return True

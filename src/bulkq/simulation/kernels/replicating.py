@@ -79,7 +79,7 @@ class Cursor:
     longest: int  # The most steps of one that ended.
     given_up: int
     offered: float  # Customers, in the finished replications.
-    span: float  # The time before the latest busy period.
+    span: float  # The time that busy periods, and the idle ones between them, have taken.
     thinkers: int  # Clients who have yet to begin thinking.
     pick: float  # A uniform number. Each choice that is made with it leaves it uniform.
     probed: float  # When the probe came.
@@ -212,11 +212,8 @@ def replicate(world: World, copy: World, shared: Shared, plan: Plan) -> bool:
             continue
         elif len(plan.snapshots):
             seen = plan.snapshots[row]
-            seen.weight, seen.number, seen.waiting = (
-                point.probe != NTH or stream.sent,
-                station.number,
-                station.line.count,
-            )
+            seen.weight = point.probe != NTH or stream.sent
+            seen.number, seen.waiting = station.number, station.line.count
             seen.busy, seen.served = station.busy - station.empties, state.totals.served
         else:
             probe = plan.probes[row]
