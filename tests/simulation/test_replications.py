@@ -150,6 +150,9 @@ def test_what_may_never_end():
     standing = bq.busy_period(bq.Queue(bq.Clients(3), ONE), **ROUGHLY)
     assert standing.duration.mass.at_most
     assert "never to end" in standing.warnings[0]
+    # A replica that a batch has just left is refilled within the instant, which is when a path may be given up.
+    refilled = bq.Queue(bq.Clients(10), ONE, 4, bq.Batching(6, timeout=1.5), replicas=2, routing="least-loaded")
+    assert mass(refilled, 3, 0).at_most
     with pytest.raises(bq.ModelError):
         bq.busy_period(bq.Queue(bq.Poisson(1, 3), ONE, buffer=1, admission="whole"), **ROUGHLY)
 

@@ -178,7 +178,9 @@ class Outlook:
         remainder = self._gathers and level < queue.rule.min - 1 and (common > 1 or not queue.rule.split)
         rounds = math.ceil((self.clients or self._smallest) / (self.servers * queue.rule.max))
         quickest = min(law.support[0] for law in queue.laws)
-        relentless = self._timing[1] <= rounds * quickest or (self._timing[1] < math.inf and queue.rule.min != 1)
+        starting = quickest + (queue.rule.timeout or 0.0) if quickest and queue.rule.min != 1 else 0.0
+        scattered = queue.replicas > 1 and queue.routing == "random"
+        relentless = self._timing[1] <= starting + rounds * quickest and not scattered
         return self.may_jam or remainder or relentless
 
     def may_stay_below(self, level: int) -> bool:

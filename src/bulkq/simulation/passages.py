@@ -88,6 +88,7 @@ class _Passages:
         falls, rises = max(counts) > level, min(counts) < level <= outlook.most_present
         self.adrift = level + outlook.adrift()
         trapped = (falls and outlook.may_stay_above(level)) or (rises and outlook.may_stay_below(level))
+        trapped = trapped or outlook.is_determined(from_batch=True)
         self.boundless = falls and not queue.stable and not trapped and not outlook.last_change
         self.critical = falls and not queue.stable and self.adrift == math.inf and not trapped
         determined = len(initial) == 1 and outlook.is_determined(from_batch=start != AT_ONCE)
@@ -146,7 +147,7 @@ class _Passages:
             runs.cursor.stage = RESTART
             return None
         paths.time[:] = tidied(paths.time * engine.unit, engine.known_times())
-        endless = np.where(rising, paths.number < level, paths.number > level)
+        endless = ~np.where(rising, paths.number >= level, paths.number <= level)
         paths.time[endless] = paths.batches[endless] = paths.customers[endless] = math.inf
         paths.time[(present == level) & (self.start == AT_ONCE)] = 0.0
         return paths

@@ -1,5 +1,6 @@
 """Replications that run until the number present reaches a level: first passages and busy periods."""
 
+import math
 from typing import Generic, NamedTuple
 
 from bulkq.jit.kernel import kernel
@@ -21,7 +22,7 @@ class Path(Generic[T]):
     floor: T
     ceiling: T
     time: T
-    number: T  # At its end.
+    number: T  # At its end, or NaN if it was given up, which may be in the middle of an instant.
     batches: T
     customers: T
 
@@ -58,11 +59,12 @@ def pass_through(world: World, shared: Shared, course: Course) -> bool:
 
         if not advance_within(world, shared, cursor):
             return False
+        path.time = state.origin + state.now
+        path.number = world.stations[WATCHED].number if run.taken < cursor.deadline else math.nan
         close_account(cursor, run.taken)
-        path.time, path.number = state.origin + state.now, world.stations[WATCHED].number
         path.batches, path.customers = intake.entered, intake.admitted
         refused = course.start in (FIRST_BATCH, NEXT_BATCH) and not intake.entered
-        cursor.stage = IDLE if refused or (course.start == NEXT_BATCH and not path.number) else RESTART
+        cursor.stage = IDLE if refused or (course.start == NEXT_BATCH and path.number == 0) else RESTART
         cursor.span += path.time * (cursor.stage == RESTART)
         cursor.replication += not refused
     return True
