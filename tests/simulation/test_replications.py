@@ -91,12 +91,19 @@ def test_the_long_run_cycle():
     assert_agrees(bq.steady, queue, times=[4.9, 0.7])
 
 
-def test_a_shortened_cycle_keeps_its_laws():
-    day = bq.Schedule({0: 0.2, 2000: 1.3, 2030: 0.5}, period=6000)
-    queue, times = bq.Queue(bq.Poisson(day), ONE, buffer=30), np.array([1, 900, 1999, 2020, 2060, 4000, 11_999])
-    shorter, moved = shortened(queue, day, times)
-    assert shorter.schedule.period < 3000
+@pytest.mark.parametrize("times", [[1, 900, 1999, 2020, 2060, 11_999], [2050], [2030, 6500]])
+def test_a_shortened_cycle_keeps_its_laws(times):
+    day = bq.Schedule({0: 0.2, 2000: 1.3, 2030: 0.5, 4000: 0.3}, period=6000)
+    queue = bq.Queue(bq.Poisson(day), ONE, buffer=30)
+    brief, moved = shortened(queue, day, np.array(times, dtype=float))
+    shorter = replace(queue, arrivals=bq.Poisson(brief))
+    assert brief.period < 3000
     assert bq.steady(shorter, times=moved).wait.mean() == pytest.approx(bq.steady(queue, times=times).wait.mean(), 1e-5)
+
+
+def test_a_time_deep_in_a_piece_needs_only_that_piece():
+    queue = bq.Queue(bq.Poisson(bq.Schedule({0: 0.5, 1e9: 0.1}, period=2e9)), ONE)
+    assert_covers(bq.steady(queue, times=5e8, **ROUGHLY).wait, bq.steady(HALF).wait)
 
 
 @pytest.mark.parametrize("name", ["servers", "bursts", "shuttle", "join"])

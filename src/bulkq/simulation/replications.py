@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from bulkq.errors import ModelError, UnsupportedError
 from bulkq.limits import require
+from bulkq.model.arrivals import Poisson
 from bulkq.model.laws import Exponential, Law
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats
@@ -217,9 +219,9 @@ class _AtTimes(_Survey):
     def __init__(self, queue: Queue, ask: Ask, seed: int) -> None:
         times = ask.axis
         if ask.in_cycle and queue.schedule:
-            queue, times = shortened(queue, queue.schedule, times)
+            schedule, times = shortened(queue, queue.schedule, times)
+            queue, self.cycle = replace(queue, arrivals=Poisson(schedule, queue.arrivals.batch)), schedule.period or 0.0
         outlook = Outlook(queue)
-        self.cycle = outlook.period * ask.in_cycle
         slot, self.window = outlook.source.slot, _WINDOW * min(law.mean for law in queue.laws)
         # A fixed service that ends at one of the times has ended, however its sum was rounded.
         marks = np.floor(times / slot * (1 + 1e-12) + 1e-9) if slot else times * (1 + 1e-12)

@@ -164,14 +164,11 @@ class _Settling:
     def time(self) -> Estimate:
         """Trial horizons are doubled until the queue is seen to settle well within one. That sets the last."""
         outlook, within = self.outlook, self.ask.within
-        peak = max(self.ask.initial) + sum(
-            max(rate * outlook.queue.arrivals.sizes.mean / outlook.queue.replicas - outlook.capacity, 0) * (end - start)
-            for start, end, rate in (
-                outlook.queue.schedule.pieces(0, outlook.last_change) if outlook.last_change else ()
-            )
-        )
-        horizon, effort, doublings = 1.5 * outlook.travel(peak, 0) + outlook.relaxation, _PILOT_EFFORT, 0
-        first = 0.0
+        queue, peak = outlook.queue, float(max(self.ask.initial))
+        for start, end, rate in queue.schedule.pieces(0, outlook.last_change) if queue.schedule else ():
+            peak += max(rate * queue.arrivals.sizes.mean / queue.replicas - outlook.capacity, 0) * (end - start)
+        first, horizon = 0.0, 1.5 * outlook.travel(peak, 0) + outlook.relaxation + outlook.period
+        effort, doublings = _PILOT_EFFORT, 0
         while True:
             found = self.distances(first, horizon, effort)
             level = max(within, found.floor)
