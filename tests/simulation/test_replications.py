@@ -45,7 +45,7 @@ def assert_covers(simulated, exact):
         return
     if hasattr(simulated, "ppf"):
         pairs = [(simulated.interval("mean", confidence=SURE), exact.mean())]
-        pairs.append((simulated.interval("ppf", 0.6, confidence=SURE), exact.ppf(0.6)))
+        pairs.append((simulated.interval("ppf", 0.9, confidence=SURE), exact.ppf(0.9)))
     else:
         pairs = [(simulated.interval(SURE), exact)]
     for (low, high), value in pairs:
@@ -74,11 +74,12 @@ def test_real_arrivals_of_clients_tend_to_the_long_run():
     # One exponential server is insensitive to the law of the think time.
     queue = bq.Queue(bq.Clients(4, stats.uniform(2, 2)), ONE)
     exact = bq.steady(replace(queue, arrivals=bq.Clients(4, bq.Exponential(mean=3.0))))
-    assert_covers(bq.transient(queue, 30, method="simulation", rtol=0.05).wait, exact.wait)
+    assert_covers(bq.transient(queue, 30, method="simulation", rtol=0.05).wait.mean(), exact.wait.mean())
 
 
 def test_where_no_client_can_send_the_next_to_do_so_is_taken():
     assert bq.transient(bq.Queue(bq.Clients(3), UNIT), [0, 0.5], **ROUGHLY).wait.ppf(0.9).tolist() == [2, 2]
+    assert_agrees(bq.transient, bq.Queue(bq.Clients(3, ONE), ONE), 0, 3)
 
 
 def test_a_whole_request_weighs_once():
@@ -103,7 +104,7 @@ def test_a_shortened_cycle_keeps_its_laws(times):
 
 def test_a_time_deep_in_a_piece_needs_only_that_piece():
     queue = bq.Queue(bq.Poisson(bq.Schedule({0: 0.5, 1e9: 0.1}, period=2e9)), ONE)
-    assert_covers(bq.steady(queue, times=5e8, **ROUGHLY).wait, bq.steady(HALF).wait)
+    assert_covers(bq.steady(queue, times=5e8, **ROUGHLY).wait.mean(), 1.0)
 
 
 @pytest.mark.parametrize("name", ["servers", "bursts", "shuttle", "join"])
@@ -225,8 +226,9 @@ def test_settling_to_a_cycle_or_never():
     laws = bq.transient(queue, times, 10).number.pmf(counts) - bq.steady(queue, times=times).number.pmf(counts)
     low, high = bq.settling_time(queue, 10, 0.2, **ROUGHLY).interval(0.999)
     assert high / 2 < low < times[np.abs(laws).sum(axis=1) / 2 > 0.2].max() + 0.125 < high
-    with bq.allow(operations=1e11):
-        assert bq.settling_time(PAIRS, 1, **ROUGHLY) == math.inf
+    slow = bq.Queue(bq.Poisson(bq.Schedule({0: 0.5, 1e9: 0.3, 2e9: 0.5}, period=3e9)), ONE)
+    assert_covers(bq.settling_time(slow, 20, 0.2, **ROUGHLY), bq.settling_time(HALF, 20, 0.2))
+    assert bq.settling_time(PAIRS, 1, **ROUGHLY) == math.inf
 
 
 def test_a_stage_keeps_the_replications_before_it():

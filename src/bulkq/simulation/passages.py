@@ -152,14 +152,15 @@ class _Passages:
         paths.time[(present == level) & (self.start == AT_ONCE)] = 0.0
         return paths
 
-    def _is_concentrated(self, times: Sample) -> bool:
+    def _is_concentrated(self, parts: list[Sample]) -> bool:
         """Whether each path has met the rare things many times over, and no one chance could set it apart."""
         queue = self.queue
         if self.start != AT_ONCE or len(self.initial) > 1 or queue.catastrophe_rate or queue.schedule:
             return False
-        if times.trials > 100 * ENOUGH or not np.isfinite(times.values).all():
+        if self.worth or self.foreseen < least_customers(queue):
             return False
-        return self.foreseen >= least_customers(queue) and bool(times.values.std() < _NARROW * times.values.mean())
+        times = Sample.joined(parts).values
+        return bool(np.isfinite(times).all() and times.std() < _NARROW * times.mean())
 
     def _law(self, name: str, parts: tuple[Sample, ...], concentrated: bool) -> Observed:
         cells = Sample.joined(parts).cells(self.worth)
@@ -208,9 +209,7 @@ class _Passages:
             ready = trials >= ENOUGH or self.worth or events >= FIRST_EVENTS
             if trials < FEWEST or not ready or span < _FEWEST_CYCLES * memory:
                 continue
-            concentrated = (
-                not self.worth and trials < 100 * ENOUGH and self._is_concentrated(Sample.joined(samples[names[0]]))
-            )
+            concentrated = self._is_concentrated(samples[names[0]])
             makers = {name: partial(self._law, name, tuple(samples[name]), concentrated) for name in names}
             outcome = Simulated(self.question, self.queue, "simulation", 0.0, makers)
             outcome.seed, outcome.replications, outcome.warnings = self.seed, trials, tuple(self._warnings())

@@ -21,7 +21,7 @@ from bulkq.simulation.engine import OPERATIONS
 from bulkq.simulation.following import REMEDY, Follower, points_at
 from bulkq.simulation.growing import least_customers
 from bulkq.simulation.intervals import Estimate, Estimates
-from bulkq.simulation.kernels.replicating import FORCED, NEAR, NEXT, NTH, Point
+from bulkq.simulation.kernels.replicating import FORCED, NEAR, NEXT, NTH, REPLY, Point
 from bulkq.simulation.long_run import heavy_tails
 from bulkq.simulation.observed import Observed, ObservedCounts, ObservedStack, tidied
 from bulkq.simulation.outcome import OutcomeOverTime
@@ -237,16 +237,20 @@ class _AtTimes(_Survey):
 
     def _points(self, probing: bool) -> Records[Point]:
         points, think = points_at(self.outlook, self.marks if probing else self.grid), self.outlook.gap
-        if not probing or think is None or isinstance(think, Exponential):
+        if not probing or think is None:
+            return points
+        marks, rows = self.marks, columns(points)
+        if min(self.ask.initial) * self.queue.replicas == self.outlook.clients > 0:  # None can send at time 0.
+            rows.probe[marks == 0] = REPLY
+        if isinstance(think, Exponential):
             return points
         # Whether a batch comes now depends on the past, so only real ones will do.
-        marks, rows = self.marks, columns(points)
         reach = np.minimum(
             np.maximum(self.window, _LATE * marks), self.queue.arrivals.sizes.mean / self.outlook.rate / 2
         )
         spacing = np.diff(marks, prepend=-math.inf, append=math.inf)
         reach = np.minimum(np.clip(marks, _NARROWEST * reach, reach), np.minimum(spacing[:-1], spacing[1:]) / 2)
-        rows.probe[:] = np.where((marks == 0) & (think.mean > 0), FORCED, NEAR)
+        rows.probe[(marks > 0) | ((rows.probe == FORCED) & (think.mean == 0))] = NEAR
         rows.time[:], rows.close[:] = np.maximum(marks - reach, 0), marks + reach
         if self.outlook.clients:
             count = int(np.clip(FIRST_EVENTS / self.pace / 8, FEWEST, min(_PILOT, self.customers)))

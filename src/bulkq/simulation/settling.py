@@ -13,6 +13,7 @@ from bulkq.limits import DEFAULTS, limit
 from bulkq.model.arrivals import Poisson
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats
+from bulkq.simulation.cycles import shortened
 from bulkq.simulation.following import Follower, points_at
 from bulkq.simulation.intervals import Estimate, Interval
 from bulkq.simulation.long_run import heavy_tails
@@ -99,7 +100,7 @@ def _distance(numbers: Floats, steady: Floats, runs: int, sure: bool) -> tuple[F
     bins = ((np.cumsum(weights) - weights / 2) * width / weights.sum()).astype(np.int64)
     target = np.bincount(bins, weights, width + 1) / weights.sum()
     places = np.minimum(np.searchsorted(counts, numbers), len(counts) - 1)
-    # Where the long run saw most counts only once, one that it missed is nothing new.
+    # Where the long run saw many counts only once, one that it missed is nothing new.
     strange = (counts[places] != numbers) & (np.mean(weights == 1) * len(counts) < steady.size / 100)
     strange |= (numbers > 2 * counts[-1] - counts[0]) | (numbers < 2 * counts[0] - counts[-1])
     laws = np.array([np.bincount(row, minlength=width + 1) for row in np.where(strange, width, bins[places])])
@@ -112,9 +113,6 @@ def _distance(numbers: Floats, steady: Floats, runs: int, sure: bool) -> tuple[F
 class _Settling:
     def __init__(self, queue: Queue, ask: Ask, seed: int) -> None:
         self.ask, self.outlook, self.seeds, self.spent = ask, Outlook(queue), np.random.SeedSequence(seed), 0.0
-        if self.outlook.last_change:
-            queue = replace(queue, arrivals=Poisson(queue.arrivals.batch_rate, queue.arrivals.batch))
-        self.steady = Outlook(queue)
         self.sure = len(ask.initial) == 1 and self.outlook.is_determined() and not self.outlook.rate
 
     def _numbers(self, follower: Follower, count: int) -> Floats:
@@ -122,33 +120,41 @@ class _Settling:
         self.spent += follower.events + ROW_EVENTS * _TIMES * count
         return np.hstack(parts)
 
+    def _long_run(self, marks: Floats) -> tuple[Outlook, Floats, float]:
+        """The queue of the long run, where it is seen, and the length of each of its stretches, on its clock."""
+        queue, span = self.outlook.queue, float(2 * marks[-1] - marks[-2])
+        if self.outlook.period and queue.schedule:
+            schedule, moved = shortened(queue, queue.schedule, marks)
+            period = schedule.period or 0.0
+            outlook = Outlook(replace(queue, arrivals=Poisson(schedule, queue.arrivals.batch)))
+            return outlook, moved, math.ceil(span / period) * period
+        if queue.schedule:
+            queue = replace(queue, arrivals=Poisson(queue.arrivals.batch_rate, queue.arrivals.batch))
+        spread = np.linspace(0, span, len(marks), endpoint=False)
+        return Outlook(queue), np.floor(spread) if self.outlook.source.slot else spread, span
+
     def distances(self, first: float, horizon: float, effort: float) -> _Distances:
-        """From the start, and from successive stretches of one long run, each of whole periods and about as long."""
+        """Between replications from the start, and successive stretches of one long run."""
         outlook, slot = self.outlook, self.outlook.source.slot or 0.0
         step, laps = (horizon - first) / _TIMES, np.arange(_TIMES + 1.0)
         marks = round(first / slot) + laps * math.ceil(step / slot) if slot else first + laps * step
-        cycle = (marks[-1] // outlook.period + 1) * outlook.period if outlook.period else 2 * marks[-1] - marks[-2]
-        paces = [
-            each.events(present, cycle * (slot or 1.0)) + ROW_EVENTS * _TIMES
-            for each, present in ((outlook, max(self.ask.initial)), (self.steady, 0))
-        ]
-        count = FEWEST if self.sure else 2 ** round(math.log2(np.clip(effort / sum(paces), _FEWEST, _MOST)))
-        if (events := self.spent + count * sum(paces)) > _MOST_EFFORT * limit("operations") / DEFAULTS["operations"]:
+        lasting, seen, stretch = self._long_run(marks)
+        pace = outlook.events(max(self.ask.initial), horizon) + lasting.events(0, stretch * (slot or 1.0))
+        pace += 2 * ROW_EVENTS * _TIMES
+        count = FEWEST if self.sure else 2 ** round(math.log2(np.clip(effort / pace, _FEWEST, _MOST)))
+        if (events := self.spent + count * pace) > _MOST_EFFORT * limit("operations") / DEFAULTS["operations"]:
             cause = f"simulating until the queue settles needs {events:.2g} events or more, which is too many"
             raise LimitError(cause, "start lower", "lower the load", Remedy.MORE_OPERATIONS)
-        one, other = self.seeds.spawn(2)
+        (one, other), (seen, places) = self.seeds.spawn(2), np.unique(seen, return_inverse=True)
         numbers = self._numbers(Follower(outlook, self.ask.initial, points_at(outlook, marks), one), count)
-        spread = (
-            marks if outlook.period else np.unique(laps * (cycle // len(laps)) if slot else laps * cycle / len(laps))
-        )
-        lasting = Follower(self.steady, {0: 1.0}, points_at(self.steady, spread), other, cycle=float(cycle))
-        # Without a period, all times of the long run are alike, so a stretch is worth more.
-        steady = self._numbers(lasting, count if outlook.period else max(count // 2, FEWEST))
+        long_run = Follower(lasting, {0: 1.0}, points_at(lasting, seen), other, cycle=stretch)
         if outlook.period:
+            steady = self._numbers(long_run, count)
             runs = int(np.median([_worth(then, count) for then in steady]))
-            parts = [_distance(row[None], then, runs, self.sure) for row, then in zip(numbers, steady, strict=True)]
-            raw, noise, errors = np.hstack(parts)
-        else:
+            pairs = zip(numbers, steady[places], strict=True)
+            raw, noise, errors = np.hstack([_distance(row[None], then, runs, self.sure) for row, then in pairs])
+        else:  # All times of the long run are alike, so a stretch is worth more.
+            steady = self._numbers(long_run, max(count // 2, FEWEST))
             raw, noise, errors = _distance(numbers, steady, _worth(steady.T.ravel(), 4 * count), self.sure)
         quiet = errors[raw <= np.median(raw)].max()
         floor = min(float(noise.max() + _CLEAR * quiet), _HIGHEST)
@@ -167,7 +173,7 @@ class _Settling:
         queue, peak = outlook.queue, float(max(self.ask.initial))
         for start, end, rate in queue.schedule.pieces(0, outlook.last_change) if queue.schedule else ():
             peak += max(rate * queue.arrivals.sizes.mean / queue.replicas - outlook.capacity, 0) * (end - start)
-        first, horizon = 0.0, 1.5 * outlook.travel(peak, 0) + outlook.relaxation + outlook.period
+        first, horizon = 0.0, 1.5 * outlook.travel(peak, 0) + outlook.relaxation
         effort, doublings = _PILOT_EFFORT, 0
         while True:
             found = self.distances(first, horizon, effort)
@@ -183,7 +189,7 @@ class _Settling:
                 # The longer run has a lower floor, which the distance reaches later.
                 reach = settled + 2 * found.beyond(max(within, found.floor * math.sqrt(effort / _EFFORT)))
                 first, effort = found.crossing(found.corrected, max(within, _APART))[0], _EFFORT
-                least = max(1.5 * outlook.last_change, first + 2 * outlook.period, first + horizon / 16)
+                least = max(1.5 * outlook.last_change, first + horizon / 16)
                 horizon = max(first + 1.5 * (reach - first), least)
 
 

@@ -31,8 +31,9 @@ from bulkq.simulation.state import (
 
 # Stages of a replication. In the last two it stands still, and its copy is followed.
 RESTART, SETTLE, IDLE, FOLLOW, WINDOW, SEND, WATCH = range(7)
-# The probe of a point: a batch that is put in, a real one from a window of time, the next real one, or the nth.
-FORCED, NEAR, NEXT, NTH = range(4)
+# The probe of a point: a batch that is put in, a real one from a window of time, the next real one, the nth, or one
+# that a client sends as soon as any has left.
+FORCED, NEAR, NEXT, NTH, REPLY = range(5)
 
 
 class Snapshot(Generic[T]):
@@ -145,7 +146,7 @@ def _watch(cursor: Cursor, state: State, probe: Probe[float]) -> bool:
     stuck = cursor.stage == WATCH and state.tagged == cursor.waiting
     if cursor.stage == SEND:
         probe.offered, probe.admitted = state.totals.offered, state.totals.admitted
-        probe.first_wait, state.quota, state.far = math.nan, NEVER, math.inf
+        probe.first_wait, state.quota, state.floor, state.far = math.nan, NEVER, -1, math.inf
         cursor.stage, cursor.probed, cursor.waiting = WATCH, state.now, int(probe.admitted)
         cursor.behind = int(cursor.pick * probe.admitted)
     wait, waiting = (math.inf, 0) if stuck else (state.now - cursor.probed, state.tagged)
@@ -200,6 +201,10 @@ def replicate(world: World, copy: World, shared: Shared, plan: Plan) -> bool:
         if cursor.stage >= SEND:
             if not advance_within(copy, shared, cursor):
                 return False
+            if forked.floor >= 0 and forked.stream.mode == PROBING:  # The first client to have left sends at once.
+                forked.floor = -1
+                _force(run.rules, cursor, copy, point)
+                continue
             if _watch(cursor, forked, plan.probes[row]):
                 continue
             close_account(cursor, run.taken)
@@ -230,6 +235,7 @@ def replicate(world: World, copy: World, shared: Shared, plan: Plan) -> bool:
                 probe.weight = _force(run.rules, cursor, copy, point) if point.probe == FORCED else 1
             if probe.weight:
                 forked.until, forked.nth, forked.stream.mode = math.inf, NEVER, PROBING
+                forked.floor = station.number - 1 if point.probe == REPLY else -1
                 forked.totals.offered = forked.totals.admitted = 0
                 cursor.stage, cursor.deadline = SEND, run.taken + cursor.allowance
                 continue
