@@ -18,6 +18,8 @@ from bulkq.model import values
 from bulkq.units import parse_duration, parse_rate
 
 _COUNT = values.or_unlimited(values.whole, math.inf)
+_PATIENCE = values.or_unlimited(values.time_or_law, math.inf)
+_TIME_OR_LAW = "A plain time is exactly that time; exp:{} is exponential, and other laws are as for --service."
 _WRITTEN_OUT = re.compile(r"\s*([\d.][\d\s._eE+]*)?=|[\s\d.,]*$")  # A table by size, and not the name of a file.
 
 
@@ -37,6 +39,13 @@ class ModelFlags(LogFlags):
     slot: Annotated[str | None, Flag("TIME", "Discrete time: the length of a slot.")] = None
     d0: Annotated[str | None, Flag("MATRIX", "Markovian arrivals: rates with no arrival.")] = None
     d1: Annotated[str | None, Flag("MATRIX", "Markovian arrivals: rates with an arrival.")] = None
+    gap: Annotated[
+        str | None, Flag("LAW", f"Renewal arrivals: the time between batches. {_TIME_OR_LAW.format('10ms')}")
+    ] = None
+    clients: Annotated[int | None, Flag("N", "A closed loop: so many each send again after their reply.")] = None
+    think: Annotated[
+        str | None, Flag("LAW", f"A client's pause after a reply. Default 0. {_TIME_OR_LAW.format('2s')}")
+    ] = None
     service: Annotated[
         str | None,
         Flag(
@@ -59,15 +68,28 @@ class ModelFlags(LogFlags):
     timeout: Annotated[str | None, Flag("TIME", "It starts a short batch after this long; inf for no timeout.")] = None
     timer: Annotated[str | None, Flag("oldest|free", "The timeout runs from the oldest arrival, or once free.")] = None
     join: Annotated[bool | None, Flag(None, "Arrivals board a service under way.", ("--join/--no-join",))] = None
+    split: Annotated[
+        bool | None,
+        Flag(None, "With --no-split, an arriving batch is one request and is served whole.", ("--split/--no-split",)),
+    ] = None
     buffer: Annotated[str | None, Flag("N", "Waiting places. Default inf.")] = None
     admission: Annotated[str | None, Flag("partial|whole", "An overflowing batch loses its excess, or all.")] = None
     catastrophe_rate: Annotated[str | None, Flag("RATE", "Events that remove everyone.")] = None
+    patience: Annotated[
+        str | None,
+        Flag("LAW", f"Customers leave if they have waited this long; inf for never. {_TIME_OR_LAW.format('5min')}"),
+    ] = None
+    replicas: Annotated[int | None, Flag("N", "Copies of the queue behind a balancer. Default 1.")] = None
+    routing: Annotated[
+        str | None, Flag("RULE", "How a batch is sent to a replica: round-robin (default), random or least-loaded.")
+    ] = None
 
     @property
     def in_seconds(self) -> bool:
         """Whether time is known to be in seconds, and not in a unit of the user's own."""
-        texts = (self.rate, self.service, self.service_by_size, self.slot, self.timeout)
-        if self.from_log or self._timings_in_file or has_unit(*texts):
+        arriving = (self.rate, self.slot, self.gap, self.think)
+        serving = (self.service, self.service_by_size, self.timeout, self.patience)
+        if self.from_log or self._timings_in_file or has_unit(*arriving, *serving):
             return True
         from bulkq.model.file import read_plain
 
@@ -107,6 +129,7 @@ class ModelFlags(LogFlags):
         parts["batching"] = self._batching(parts.get("batching") or (bq.Batching(1) if batching else None))
         parts |= given(servers=self._read("servers", _COUNT), buffer=self._read("buffer", _COUNT))
         parts |= given(admission=self.admission, catastrophe_rate=self._read("catastrophe_rate", parse_rate))
+        parts |= given(replicas=self.replicas, routing=self.routing, patience=self._read("patience", _PATIENCE))
         return bq.Queue(**parts)
 
     def _read(self, name: str, parse: values.Parser) -> Any:
@@ -129,13 +152,19 @@ class ModelFlags(LogFlags):
             bq.Poisson: given(rate=rate),
             bq.Bernoulli: given(p=self.slot_probability, slot=self._read("slot", parse_duration)),
             bq.MarkovArrivals: given(d0=self._read("d0", values.matrix), d1=self._read("d1", values.matrix)),
+            bq.Renewal: given(gap=self._read("gap", values.time_or_law)),
+            bq.Clients: given(count=self.clients, think=self._read("think", values.time_or_law)),
         }
+        if self.clients is None and not isinstance(base, bq.Clients):
+            self.refuse("needs --clients", "think")
         chosen = [kind for kind, parts in kinds.items() if parts]
         if len(chosen) > 1:
-            raise ModelError("give only one of --rate, --slot-probability, or --d0 with --d1")
+            raise ModelError("give only one of --rate, --slot-probability, --d0 with --d1, --gap, or --clients")
         if not chosen and base is None:
             raise ModelError("no arrivals", "give a model file, a log, or a rate, as in --rate 300/s")
         kind = chosen[0] if chosen else type(base)
+        if kind is bq.Clients:
+            self.refuse("does not go with clients, who each send one customer at a time", "batch")
         changes = kinds[kind] | given(batch=self._read("batch", values.batch))
         if isinstance(base, kind):
             return dataclasses.replace(base, **changes) if changes else base  # type: ignore[type-var]
@@ -143,7 +172,7 @@ class ModelFlags(LogFlags):
             self.refuse("needs --slot-probability", "slot")
         if self.d0 is None or self.d1 is None:
             self.refuse("needs both --d0 and --d1", "d0", "d1")
-        return kind(**({} if base is None else {"batch": base.batch}) | changes)
+        return kind(**({} if base is None or kind is bq.Clients else {"batch": base.batch}) | changes)
 
     @property
     def _timings_in_file(self) -> bool:
@@ -182,12 +211,14 @@ class ModelFlags(LogFlags):
         return base
 
     def _batching(self, base: Any) -> Any:
-        changes = given(max=self.max_batch, min=self.min_batch, timer=self.timer, join=self.join)
+        changes = given(max=self.max_batch, min=self.min_batch, timer=self.timer, join=self.join, split=self.split)
         if self.timeout is not None:
             changes["timeout"] = self._read("timeout", values.or_unlimited(parse_duration))
         if base is None:
             if self.max_batch is None:
                 self.refuse("needs --max-batch", "min_batch", "timeout", "timer", "join")
+                if self.split is False:
+                    raise ModelError("--no-split needs --max-batch")
                 return None
             return bq.Batching(**changes)
         from bulkq.planning.settings import rebatched

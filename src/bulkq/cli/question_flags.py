@@ -1,4 +1,4 @@
-"""Flags that several commands share: the times to show, the length of a simulation, and the figures to print."""
+"""Flags that several commands share: the method, the times to show, the length of a run, and the figures to print."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from bulkq.cli.groups import Flag
 from bulkq.cli.model_flags import given, has_unit
 from bulkq.errors import ModelError, Remedy
+from bulkq.limits import RTOL
 from bulkq.model import values
 from bulkq.units import parse_duration
 
@@ -29,6 +30,39 @@ def _names(text: str, flag: str) -> list[str]:
 Percentiles = Annotated[Sequence[float], Flag("LIST", "The percentiles to show. Default 50,90,95,99."), _percentiles]
 Initial = Annotated[Any, Flag("N", "Number present at time 0, or weights 0=0.5,100=0.5. Default 0."), values.counts]
 Seed = Annotated[int | None, Flag("N", "Repeat a run. Default: a new one, which is printed.")]
+
+
+@dataclass(frozen=True)
+class MethodFlags:
+    """How an answer is to be found, and how good it must be."""
+
+    method: Annotated[
+        str, Flag("NAME", "any (default: exact where it can be, else simulated), simulation, or an exact method.")
+    ] = "any"
+    exact: Annotated[bool, Flag(None, "Refuse what has no exact method, and do not simulate it.")] = False
+    tol: Annotated[float | None, Flag("ERROR", "Largest error in an exact probability.")] = None
+    rtol: Annotated[float, Flag("SHARE", f"Simulate until the 95% interval is this near. Default {RTOL}.")] = RTOL
+    seed: Annotated[int, Flag("N", "For what is simulated. Default 0.")] = 0
+
+    def __post_init__(self) -> None:
+        if self.exact and self.method in ("simulation", "simulate", "replay"):
+            raise ModelError(f"--exact rules out --method {self.method}", "keep one")
+        if not 0 < self.rtol < 1:
+            raise ModelError(f"--rtol must be above 0 and below 1, not {self.rtol:g}", "write 1% as 0.01")
+
+    @property
+    def chosen(self) -> str:
+        """The method, by the library's name for it."""
+        return "auto" if self.exact and self.method == "any" else self.method
+
+    @property
+    def exact_only(self) -> bool:
+        """Whether nothing may be simulated."""
+        return self.chosen not in ("any", "simulation", "simulate", "replay")
+
+    def options(self) -> dict[str, Any]:
+        """As the keywords of a question, of `size` and of `sweep`."""
+        return {"method": self.chosen, "tol": self.tol, "rtol": self.rtol, "seed": self.seed}
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ USUAL = {
     Remedy.MORE_OPERATIONS: "raise the limit with BULKQ_MAX_OPERATIONS",
 }
 _SOLVING = {
+    Remedy.SIMULATE: "leave out --exact (and --method) to have it simulated",
     Remedy.AUTO: "use --method auto",
     Remedy.LARGER_TOL: "give a larger --tol",
     Remedy.SMALLER_TOL: "give a smaller --tol",
@@ -36,7 +37,7 @@ _SEARCHING = _SOLVING | _SIMULATING | _BY_METRIC | {Remedy.JUDGE_BY_SIMULATION: 
 OWN: dict[str | None, dict[Remedy, str]] = {
     "solve": _SOLVING | _OVER_TIME,
     "size": _SEARCHING,
-    "sweep": _SEARCHING | {Remedy.SIMULATE: "use --method simulation"},
+    "sweep": _SEARCHING,
     "simulate": _SIMULATING | _OVER_TIME,
     "check": _SIMULATING | {Remedy.TRANSIENT: "add --at TIMES"},
 }

@@ -90,42 +90,51 @@ def rate(text: str, flag: str) -> float | dict[float, float]:
 
 
 def law(text: str, flag: str) -> "Law | ScipyDistribution":
-    """A service law, `NAME:ARGUMENTS`. A bare time or rate is exponential."""
+    """A law of time, `NAME:ARGUMENTS`. A bare time or rate is exponential."""
     name, colon, arguments = text.partition(":")
     if not colon:
         name, arguments = "exp", text
     match name.strip().lower():
         case "exp" | "exponential" if "/" in arguments:
-            return bq.Exponential(rate=parse_rate(arguments, flag))
+            return _built(flag, bq.Exponential, rate=parse_rate(arguments, flag))
         case "exp" | "exponential":
-            return bq.Exponential(mean=parse_duration(arguments, flag))
+            return _built(flag, bq.Exponential, mean=parse_duration(arguments, flag))
         case "erlang":
             phases, comma, mean = arguments.partition(",")
             if not comma:
                 raise ModelError(f"{flag} takes erlang:PHASES,MEAN, such as erlang:2,5ms")
-            return bq.Erlang(whole(phases, flag), mean=parse_duration(mean, flag))
+            return _built(flag, bq.Erlang, whole(phases, flag), mean=parse_duration(mean, flag))
         case "fixed" | "deterministic":
-            return bq.Deterministic(parse_duration(arguments, flag))
+            return _built(flag, bq.Deterministic, parse_duration(arguments, flag))
         case "empirical" if "=" in arguments:
             weights = table(arguments, flag, parse_duration, number)
-            return bq.Empirical(list(weights), list(weights.values()))
+            return _built(flag, bq.Empirical, list(weights), list(weights.values()))
         case "empirical":
-            return bq.Empirical(listed(arguments, flag, parse_duration))
+            return _built(flag, bq.Empirical, listed(arguments, flag, parse_duration))
         case "phase-type":
             parts = matrix(f"[{arguments}]", flag)
             if len(parts) != 2:
                 raise ModelError(f"{flag} takes phase-type:[1,0],[[-2,1],[0,-3]]")
-            return bq.PhaseType(*parts)
+            return _built(flag, bq.PhaseType, *parts)
     return _scipy(name, arguments, flag, _number_or_duration)
+
+
+def time_or_law(text: str, flag: str) -> "float | Law | ScipyDistribution":
+    """As `law`, but a bare time means exactly that time."""
+    return law(text, flag) if ":" in text else parse_duration(text, flag)
 
 
 def by_size(text: str, flag: str) -> "bq.BySize":
     """`1=3ms,8=6ms` or `1=exp:3ms,2=exp:4ms`."""
+    return bq.BySize(table(text, flag, whole, time_or_law, split=r",(?=\s*\d[\d._eE+]*\s*=)"))
 
-    def entry(item: str, flag: str) -> "float | Law | ScipyDistribution":
-        return law(item, flag) if ":" in item else parse_duration(item, flag)
 
-    return bq.BySize(table(text, flag, whole, entry, split=r",(?=\s*\d[\d._eE+]*\s*=)"))
+def _built(flag: str, kind: Callable[..., V], *parts: Any, **named: Any) -> V:
+    """Several flags take a law, so its refusal has to say which one gave it."""
+    try:
+        return kind(*parts, **named)
+    except ModelError as error:
+        raise ModelError(error.message.after(f"{flag}: ")) from None
 
 
 def _number_or_duration(text: str, flag: str) -> float:
@@ -138,4 +147,4 @@ def _scipy(name: str, arguments: str, flag: str, value: Parser) -> "ScipyDistrib
     if arguments and "=" not in arguments:
         named = "give a SciPy distribution named parameters, as in geom:p=0.25 or gamma:a=2,scale=5ms"
         raise ModelError(f"{flag}: cannot read {name}:{arguments}", "see --help for the laws", named)
-    return from_spec(name, table(arguments, flag, lambda key, _: key, value) if arguments else {})
+    return _built(flag, from_spec, name, table(arguments, flag, lambda key, _: key, value) if arguments else {})
