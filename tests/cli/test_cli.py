@@ -90,6 +90,13 @@ def test_overload_still_gives_the_transient(run):
         ({"servers": "inf"}, "servers", math.inf),
         ({"buffer": "0", "admission": "whole"}, "admission", "whole"),
         ({"catastrophe_rate": "30/min"}, "catastrophe_rate", 0.5),
+        ({"rate": None, "gap": "10ms", "batch": "2"}, "arrivals", bq.Renewal(0.01, 2)),
+        ({"rate": None, "gap": "erlang:2,1s"}, "arrivals", bq.Renewal(bq.Erlang(2, mean=1))),
+        ({"rate": None, "clients": 20, "think": "exp:2s"}, "arrivals", bq.Clients(20, bq.Exponential(mean=2))),
+        ({"patience": "5min"}, "patience", 300),
+        ({"patience": "exp:5min"}, "patience", bq.Exponential(mean=300)),
+        ({"replicas": 4, "routing": "least-loaded"}, "routing", "least-loaded"),
+        ({"max_batch": 8, "split": False}, "batching", bq.Batching(8, split=False)),
     ],
 )  # fmt: skip
 def test_flags_build_every_part(flags, part, expected):
@@ -106,6 +113,18 @@ def test_flags_override_a_model_file(run):
     bq.save(bq.Queue(bq.Poisson(0.1, 3), bq.Exponential(mean=1), buffer=4), "model.toml")
     answer = json.loads(run("solve model.toml --rate 0.3 --buffer inf --json"))
     assert answer["steady"]["number"]["mean"] == pytest.approx(18)
+
+
+def test_flags_override_the_parts_of_a_deployment(tmp_path):
+    rule = bq.Batching(4, split=False)
+    bq.save(
+        bq.Queue(bq.Clients(9, 2), bq.Deterministic(1), 1, rule, replicas=2, patience=3), file := tmp_path / "m.toml"
+    )
+    queue = ModelFlags(file, think="1", patience="inf", replicas=3, split=True).queue()
+    assert queue == bq.Queue(bq.Clients(9, 1), bq.Deterministic(1), 1, bq.Batching(4), replicas=3)
+    queue = ModelFlags(file, gap="2", max_batch=8).queue()
+    assert (queue.arrivals, queue.batching, queue.patience) == (bq.Renewal(2), bq.Batching(8, split=False), 3)
+    assert [ModelFlags(file, think=think).in_seconds for think in ("1", "exp:1s")] == [False, True]
 
 
 def test_a_fitted_file_solves_as_its_log_does(run):
@@ -143,7 +162,16 @@ def test_a_fitted_file_solves_as_its_log_does(run):
         (f"{THREES} --fields numbr", "number"),
         (f"{THREES} --fields time", "no field 'time'"),
         ("solve --rate 2 --service 1 --until 9 --fields number", "load is 2"),
-        (f"{CYCLE} --fields sojourn", "no numerical method"),
+        (f"{CYCLE} --fields sojourn --exact", "no numerical method"),
+        (f"{THREES} --exact --method simulation", "keep one"),
+        (f"{THREES} --rtol 5", "--rtol"),
+        (f"{THREES} --gap 1", "only one of"),
+        (f"{THREES} --think 1", "--think needs --clients"),
+        (f"{THREES} --no-split", "--no-split needs --max-batch"),
+        (f"{THREES} --patience exp:0", "--patience"),
+        (f"{THREES} --patience soon", "--patience"),
+        (f"{THREES} --replicas 1.5", "--replicas"),
+        ("solve --clients 3 --batch 2 --service 1", "--batch"),
         (f"{THREES} --horizon 1 --points 2.5", "--points must be a whole number"),
         (f"{THREES} --until inf", "--until must be a whole number"),
         (f"{THREES} --until 1e999999999", "--until must be a whole number"),
@@ -310,7 +338,7 @@ def test_inf_lifts_a_limit(run):
 
 @pytest.mark.parametrize("style", ["", "--json", "--csv"])
 def test_a_field_that_no_method_has_gets_a_note(command, style):
-    out, err = command(f"{CYCLE} --percentiles 50 --tol 1e-4 {style}")
+    out, err = command(f"{CYCLE} --percentiles 50 --tol 1e-4 --exact {style}")
     assert "sojourn has no numerical method" in (err if style == "--csv" else out)
     out, err = command(f"simulate --rate 0 --service 1 --customers 1e4 {style}")
     assert "so it has no sojourn" in (err if style == "--csv" else out)

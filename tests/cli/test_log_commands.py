@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 import bulkq as bq
-from bulkq.cli.solvable import solvable
 from bulkq.planning import replay_check
 from bulkq.planning.replay_check import check_by_replay
 from bulkq.report.words import describe
 from tests.support import traffic
+from tests.support.places import ROOT
 from tests.support.traffic import log_of, poisson_of
 
 LOG = "log.csv --time-column time --time-unit s"
@@ -118,44 +118,56 @@ def test_a_replay_that_is_refused_becomes_a_note(run, rng, monkeypatch):
     assert answer["notes"][-1].startswith("No replay: the log's 200 customers")
 
 
-@pytest.mark.parametrize(
-    ("make", "kind"),
-    [
-        (lambda rng: np.flatnonzero(rng.random(600) < 0.6) * 0.6, "slotted"),
-        (lambda rng: traffic.sinusoid(rng, 2000, depth=0.7), "schedule"),
-    ],
-)
-def test_auto_moves_to_a_kind_that_can_be_solved(run, rng, make, kind):
-    write(make(rng))
-    answer, _ = run(f"solve {LOG} --service fixed:0.35s --fields number --json")
-    assert answer["fit"]["kind"] == "markov"
-    assert f"suits a {kind} model" in answer["notes"][0]
-    assert "give --kind markov" in run(f"solve {LOG} --service fixed:0.35s --kind {kind}", status=2)[1]
-
-
-def test_logged_service_becomes_phase_type_where_it_must(run, rng):
-    write(traffic.poisson(rng, 3000), rng.gamma(2, 0.7, 3000))
-    line = f"solve {TIMED} --kind poisson --servers 2 --at 5s"
+def test_the_best_fit_is_simulated_and_not_given_up(run):
+    line = f"solve '{ROOT / 'tests/data/hourly_spike.csv'}' --service fixed:18s"
     answer, _ = run(f"{line} --json")
-    assert "phase-type" in answer["notes"][0]
+    assert (answer["fit"]["kind"], answer["steady"]["method"]) == ("schedule", "simulation")
+    assert answer["steady"]["sojourn"]["p99"] == pytest.approx(answer["replay"]["sojourn"]["p99"], rel=0.05)
+    assert answer["replay"]["agrees"]
+
+
+@pytest.mark.parametrize("share", [0.6, 1.0])
+def test_slots_that_service_does_not_keep_to_become_gaps(run, rng, share):
+    write(np.flatnonzero(rng.random(600) < share) * 0.6)
+    line = f"{LOG} --service fixed:0.35s"
+    answer, _ = run(f"solve {line} --fields sojourn --json")
+    # A service is over before the next mark, so nobody waits. Any other kind of arrivals would make some wait.
+    assert (answer["fit"]["kind"], answer["steady"]["sojourn"]["p99"]) == ("slotted", pytest.approx(0.35))
+    assert "gaps" in answer["notes"][0]
+    run(f"fit {line} -o model.toml")
+    assert bq.load("model.toml").load == pytest.approx(0.35 / 0.6 * run(f"fit {LOG} --json")[0]["batches"] / 600, 0.01)
+    assert "give --kind markov" in run(f"solve {line} --exact", status=2)[1]
+
+
+def test_logged_service_times_stay_as_they_are(run, rng):
+    write(traffic.poisson(rng, 3000), rng.gamma(2, 0.7, 3000))
+    line = f"solve {TIMED} --kind poisson --servers 2 --percentiles 50"
+    answer, _ = run(f"{line} --rtol 0.05 --json")
+    assert answer["description"]["service"].startswith("empirical")
     assert answer["steady"]["sojourn"]["mean"] == pytest.approx(answer["replay"]["sojourn"]["mean"], rel=0.15)
-    assert "give --service-kind phase-type" in run(f"{line} --service-kind empirical", status=2)[1]
-    assert "simulate" in run(f"solve {LOG} --kind poisson --servers 2 --service lognorm:s=0.5,scale=1s", status=2)[1]
+    assert "give --service-kind phase-type" in run(f"{line} --exact", status=2)[1]
+    assert run(f"{line} --exact --service-kind phase-type --fields loss --json")[0]["steady"]["method"] == "markov"
 
 
-def test_a_table_by_size_becomes_phase_type_over_time(rng):
-    sizes = rng.integers(1, 5, 500)
-    log = replace(log_of(traffic.poisson(rng, 500), sizes), row_sizes=sizes, service_times=0.1 + 0.05 * sizes)
+def test_a_schedule_that_ends_is_not_held_against_the_whole_log(run, rng):
+    write(np.cumsum(rng.exponential(np.repeat([0.5, 5.0], 400))))
+    answer, _ = run(f"solve {LOG} --kind schedule --service 0.4s --rtol 0.1 --json")
+    assert answer["steady"]["last_rate"] == pytest.approx(0.2, rel=0.15)
+    assert answer["replay"]["agrees"] is None
 
-    def build(fitted):
-        return bq.Queue(fitted.arrivals, fitted.service, batching=bq.Batching(4))
 
-    fitted = bq.fit(log, "poisson")
-    assert solvable(fitted, build, ["steady"]) == (fitted, [])
-    queue = build(solvable(fitted, build, ["transient"])[0])
-    assert [law.mean for law in queue.laws] == pytest.approx([0.15, 0.2, 0.25, 0.3])
-    late, exact = bq.transient(queue, 30).number.mean(), bq.steady(build(fitted)).number.mean()
-    assert late == pytest.approx(exact, rel=0.02)
+def test_the_replay_has_the_models_replicas_and_patience(run, rng):
+    write(traffic.poisson(rng, 3000))
+    # With no patience each replica is an Erlang loss system, which turns away a / (1 + a) of an offered load a.
+    parts = f"{LOG} --service 1s --replicas 2 --routing random --patience 0"
+    answer, _ = run(f"solve {parts} --kind poisson --rtol 0.05 --json")
+    assert answer["replay"]["agrees"]
+    assert answer["replay"]["abandonment"] == pytest.approx(1 / 3, abs=0.03)
+    assert run(f"replay {parts} --seed 0 --json")[0]["replay"]["abandonment"] == answer["replay"]["abandonment"]
+    run(f"fit {parts} -o model.toml")
+    saved = bq.load("model.toml")
+    assert (saved.replicas, saved.routing, saved.patience) == (2, "random", 0)
+    assert "--clients has no part in a replay" in run(f"replay {parts} --clients 3", status=2)[1]
 
 
 @pytest.mark.parametrize(
@@ -172,6 +184,14 @@ def test_a_table_by_size_becomes_phase_type_over_time(rng):
          "Poisson, 2 scheduled rates, 1/s to 3/s (mean 2/s), repeating every 2 min"),
         ({"service": bq.BySize({1: 0.002, 8: 0.004}), "batching": bq.Batching(8)}, "service",
          "by batch size, fixed 2 ms for 1 to 4 ms for 8"),
+        ({"arrivals": bq.Renewal(0.01, 2)}, "arrivals", "once every 10 ms, in batches of 2"),
+        ({"arrivals": bq.Renewal(bq.Erlang(2, mean=1))}, "arrivals", "independent gaps, Erlang, 2 phases, mean 1 s"),
+        ({"arrivals": bq.Clients(1)}, "arrivals", "1 client in a closed loop, with no think time"),
+        ({"arrivals": bq.Clients(20, 0.9)}, "load", "2, if nobody had to wait"),
+        ({"patience": 0.05}, "patience", "fixed, 50 ms"),
+        ({"replicas": 3, "buffer": 5}, "buffer", "5 places in each replica, partial admission"),
+        ({"arrivals": bq.Poisson(1, 2), "batching": bq.Batching(4, split=False)}, "servers",
+         "1, taking batches of 1 to 4; requests stay whole"),
     ],
 )  # fmt: skip
 def test_models_in_words(parts, line, text):
@@ -182,14 +202,6 @@ def test_models_in_words(parts, line, text):
 def test_period_is_the_fits_unless_a_rate_is_given(run, rng):
     write(traffic.sinusoid(rng, 2000, depth=0.7))
     assert "every 6.667 min, as asked" in run(f"fit {LOG} --period 400s --json")[0]["reason"]
-    assert "give --kind markov" in run(f"solve {LOG} --period 400s --service fixed:0.3s", status=2)[1]
+    assert "give --kind markov" in run(f"solve {LOG} --period 400s --service fixed:0.3s --exact", status=2)[1]
     facts, _ = run(f"fit {LOG} --kind poisson --rate 0=1/s,1min=2/s --period 2min --service 0.1s --json")
     assert "repeating every 2 min" in facts["arrivals"]
-
-
-@pytest.mark.parametrize("kind", ["auto", "poisson"])
-def test_warnings_advise_no_kind_that_cannot_be_solved(run, rng, kind):
-    write(traffic.hawkes(rng, 1000))
-    answer, err = run(f"solve {LOG} --kind {kind} --servers inf --service fixed:2s --fields number --json")
-    assert (answer["fit"]["kind"], answer["fit"]["findings"][0]["cause"]) == ("poisson", "dispersion")
-    assert "markov" not in err

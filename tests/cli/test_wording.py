@@ -44,7 +44,7 @@ def test_the_words_name_only_what_exists(name):
         ("check --rate 2 --service 1", "add --at TIMES", "--at 1 --seed 1"),
         ("solve --rate 0.2 --batch 2 --service 1 --method bessel", "use --method auto", "--method auto"),
         ("solve --rate 0.9 --service 1 --method markov --tol 1e-20", "give a larger --tol", "--tol 1e-6"),
-        (f"solve {HARD}", "use bulkq simulate", None),
+        (f"solve {HARD} --exact", "leave out --exact", None),
         (f"size {HARD} --vary buffer --target loss<=0.1 --customers 1e4", "--method simulation", "--method simulation"),
     ],
 )  # fmt: skip
@@ -65,7 +65,7 @@ def test_a_limit_names_its_variable(command, monkeypatch):
 @pytest.mark.parametrize(
     ("line", "words"),
     [
-        ("solve --rate 0=1,1=2 --period 2 --max-batch 4 --service 1 --tol 1e-2 --percentiles 50", "use bulkq simulate"),
+        ("solve --rate 0=1,1=2 --period 2 --max-batch 4 --service 1 --tol 1e-2 --percentiles 50 --exact", "leave out"),
         ("simulate --rate 0.9 --service 1 --customers 100 --seed 1", "raise --customers"),
     ],
 )  # fmt: skip

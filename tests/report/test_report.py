@@ -85,6 +85,9 @@ def test_text_from_a_log_stays_text(command):
         ("size --rate 0.8 --service erlang:2,1 --vary buffer --target 'loss <= 1e-6'", "buffer of 41"),
         ("size --rate 3 --service 1 --vary servers --target 'clear.p95 <= 50 from 100'", "From 100 present"),
         ("simulate --rate 1 --service fixed:1 --servers 2 --customers 2e4", "Simulated in"),
+        ("solve --clients 5 --think 2 --service 1 --patience 3 --rtol 0.1", "more or fewer clients"),
+        ("solve --rate 1 --service 1 --replicas 2 --routing least-loaded --rtol 0.1", "on average (simulated).</h1>"),
+        ("solve --rate 0 --service fixed:20ms --max-batch 10 --initial 100 --until 0", "clears within 200"),
     ],
 )
 def test_every_kind_of_answer_has_a_page(command, line, says):
@@ -143,6 +146,9 @@ def test_columns_are_aligned_by_their_width_on_a_terminal():
         (bq.Queue(bq.Poisson(bq.Schedule({0: 1, 1: 2}), {1: 1, 2: 1}), stats.lognorm(1), math.inf), "M(t)^[X]/G/∞"),
         (bq.Queue(bq.Bernoulli(0.1), bq.Deterministic(2)), "Geo/D/1"),
         (bq.Queue(bq.Poisson(1), bq.PhaseType([0.5, 0.5], [[-1, 0], [0, -3]])), "M/PH/1"),
+        (bq.Queue(bq.Renewal(2, 3), UNIT, 2, replicas=4, patience=UNIT), "4 × D^[3]/M/2+M"),
+        (bq.Queue(bq.Clients(20, UNIT), UNIT), "M/M/1//20"),
+        (bq.Queue(bq.Clients(20, 1), UNIT, buffer=4, patience=2), "D/M/1/5/20+D"),
     ],
 )
 def test_kendall(queue, notation):

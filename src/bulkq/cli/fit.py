@@ -38,9 +38,8 @@ def fit(
         fitted, notes = first_fit(model), list[str]()
         facts = _summary(fitted.log)
         if target or _has_server(model, fitted):
-            # A file is for solving. A kind that was asked for may be meant for the simulator.
-            report = new_report(model, ["steady"] if target and not model.forces_kind else [], fitted)
-            fitted, notes = report.fit or fitted, report.notes
+            report = new_report(model, [], fitted)
+            notes = report.notes
             parts: dict[str, Any] = words.describe(report.queue, True) | {"load": report.queue.load}
             if target is not None:
                 bq.save(report.queue, target)

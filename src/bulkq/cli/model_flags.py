@@ -100,11 +100,6 @@ class ModelFlags(LogFlags):
         """With a log and no --rate, --period belongs to the fit."""
         return self._read("period", parse_duration) if self.from_log and self.rate is None else None
 
-    @property
-    def forces_kind(self) -> bool:
-        """Whether the flags name the kind of arrivals to fit, or imply it."""
-        return self.kind not in (None, "auto") or self.phases is not None or self.fit_period is not None
-
     def without_log(self, source: Path | None = None) -> "ModelFlags":
         """The same model flags with none of the log's, over the model file `source` if there is one."""
         blank: dict[str, Any] = dict.fromkeys(LOG_FLAGS)
@@ -161,7 +156,8 @@ class ModelFlags(LogFlags):
         if len(chosen) > 1:
             raise ModelError("give only one of --rate, --slot-probability, --d0 with --d1, --gap, or --clients")
         if not chosen and base is None:
-            raise ModelError("no arrivals", "give a model file, a log, or a rate, as in --rate 300/s")
+            ways = ("give a model file", "a log", "--clients", "--gap", "a rate, as in --rate 300/s (0 for none)")
+            raise ModelError("no arrivals", *ways)
         kind = chosen[0] if chosen else type(base)
         if kind is bq.Clients:
             self.refuse("does not go with clients, who each send one customer at a time", "batch")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import bulkq as bq
 from bulkq.cli.model_flags import ModelFlags, given
 from bulkq.cli.terminal import complain
-from bulkq.errors import LimitError, UnsupportedError
+from bulkq.errors import LimitError, Message, Remedy, UnsupportedError
 
 if TYPE_CHECKING:
     from bulkq.logs import Fit
@@ -15,37 +15,46 @@ if TYPE_CHECKING:
 
 
 def first_fit(model: ModelFlags) -> "Fit":
-    """The fit that the flags ask for, with its warnings unspoken, since another may take its place."""
+    """The fit that the flags ask for, with its warnings unspoken."""
     options = model.options("kind", "phases") | given(service=model.service_kind, period=model.fit_period)
     return bq.fit(model.log, **options)
 
 
 def new_report(
-    model: ModelFlags, questions: Sequence[str], fitted: "Fit | None" = None, probe: Mapping[str, Any] | None = None
+    model: ModelFlags, exactly: Sequence[str], fitted: "Fit | None" = None, probe: Mapping[str, Any] | None = None
 ) -> "Report":
     """A report on the queue of the flags, with no answers yet.
 
-    From a log it takes a fit that can answer the questions, if the flags leave the choice open, and prints its
-    warnings. The fit must also do once the settings in `probe` have been changed.
+    From a log it takes the best fit, and prints its warnings. That must have a method for each question that is to be
+    answered `exactly`, once the settings in `probe` have been changed.
     """
     from bulkq.report.summary import Report
 
     batching = "batching.max" in (probe or ())
     if not model.from_log:
         return Report(model.queue(batching=batching), model.in_seconds)
-    from bulkq.cli.solvable import solvable
+    from bulkq.cli.fitted_queue import freed_of_slots, require_exact
     from bulkq.planning.settings import changed
 
     def probed(fit: "Fit") -> "bq.Queue":
         return changed(model.queue(fit.arrivals, fit.service, batching), probe or {})
 
-    kept = {"keep_kind": model.forces_kind, "keep_service": model.service_kind not in (None, "auto")}
-    fit, notes = solvable(fitted or first_fit(model), probed, questions, **kept)
+    fit, notes = freed_of_slots(fitted or first_fit(model), probed)
+    require_exact(fit, probed, exactly)
     queue, sizes = probed(fit), fit.log.row_sizes
     complain("warning", *fit.warnings)
     if queue.service is fit.service and not queue.batches and sizes is not None and sizes.max() > 1:
         notes.append("Customers are served singly, each for a row's time. If rows are served whole, give --max-batch")
     return Report(model.queue(fit.arrivals, fit.service, batching), model.in_seconds, notes=notes, fit=fit)
+
+
+def last_rate(report: "Report") -> dict[str, Any]:
+    """If the schedule does not repeat, a note that the long run is not of all of it, and a setting that says so."""
+    if (schedule := report.queue.schedule) is None or schedule.period:
+        return {}
+    cause = "The schedule does not repeat, so the long run is that of its last rate alone"
+    report.notes.append(Message(cause, Remedy.TRANSIENT, "repeat it with --period"))
+    return {"last_rate": schedule.long_run_rate}
 
 
 def add_replay(report: "Report", result: "Steady | None", **options: Any) -> None:

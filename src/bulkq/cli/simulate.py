@@ -8,13 +8,26 @@ import bulkq as bq
 from bulkq.cli.file_flags import Reads
 from bulkq.cli.groups import Flag
 from bulkq.cli.model_flags import ModelFlags
-from bulkq.cli.new_report import new_report
+from bulkq.cli.new_report import last_rate, new_report
 from bulkq.cli.output_flags import PageFlags
 from bulkq.cli.question_flags import FigureFlags, RunFlags, Seed, TimeFlags
 from bulkq.cli.terminal import complain, showing_progress
 from bulkq.errors import LogError, ModelError
 
-_ARRIVAL_FLAGS = ("rate", "period", "batch", "slot_probability", "slot", "d0", "d1", "kind", "phases")
+_ARRIVAL_FLAGS = (
+    "rate",
+    "period",
+    "batch",
+    "slot_probability",
+    "slot",
+    "d0",
+    "d1",
+    "gap",
+    "clients",
+    "think",
+    "kind",
+    "phases",
+)
 
 
 def simulate(model: ModelFlags, *, when: TimeFlags, run: RunFlags, figures: FigureFlags, output: PageFlags) -> None:
@@ -94,6 +107,8 @@ def _report(
     length = {"initial": initial, "replications": result.replications} if times else {"customers": result.customers}
     usual = usual_fields(result, brief=output.style == "table")
     report = Report(result.queue, in_seconds, run_warnings=result.warnings, arrivals=arrivals)
-    report.add(summarise(result.question, result, figures, usual, times, **length, seed=result.seed))
+    if result.question == "steady":
+        length |= last_rate(report)
+    report.add(summarise(result.question, result, figures, usual, times, None, **length, seed=result.seed))
     output.write(report, {"transient" if times else "steady": result}, initial)
     return report

@@ -1,26 +1,21 @@
 """`bulkq solve`."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-import bulkq as bq
 from bulkq.cli.file_flags import PICTURE
 from bulkq.cli.groups import Flag
 from bulkq.cli.model_flags import ModelFlags, given, has_unit
 from bulkq.cli.new_report import add_replay, new_report
 from bulkq.cli.output_flags import PageFlags
-from bulkq.cli.question_flags import FigureFlags, TimeFlags, even_times
+from bulkq.cli.question_flags import FigureFlags, MethodFlags, TimeFlags, even_times
 from bulkq.cli.terminal import showing_progress
-from bulkq.errors import LimitError, Message, ModelError, UnstableError, UnsupportedError
+from bulkq.errors import ModelError
 from bulkq.model import values
 from bulkq.units import parse_duration
 
 _PLOT_POINTS = 121
-_CYCLE_POINTS = 24
-_MOST_WAITS = 200
-_WAITS = frozenset({"wait", "batch_wait"})
 _WITHIN = 0.01
 
 
@@ -58,23 +53,25 @@ def solve(
     when: TimeFlags,
     more: QuestionFlags,
     figures: FigureFlags,
-    method: Annotated[str, Flag("NAME", "The numerical method, for each question that has it. Default auto.")] = "auto",
-    tol: Annotated[float | None, Flag("ERROR", "Largest error in a probability.")] = None,
+    how: MethodFlags,
     plot: Annotated[Path | None, Flag("FILE", "Draw the backlog to a .png, .svg or .pdf file."), PICTURE] = None,
     output: PageFlags,
 ) -> None:
     """Solve a queue, in the long run and over time.
 
     The model comes from a model file, a log or flags. Flags override the file.
+    What has no exact method is simulated, and has its 95% interval beside it.
     An answer from a log comes with a replay of that log beside it.
 
     \b
       bulkq solve --rate 0.3 --batch 3 --service 1 --at 5,80
       bulkq solve --rate 150/s --service 5ms --initial 50000 --until 0 --settling
+      bulkq solve --rate 90/s --service fixed:30ms --replicas 4 --routing least-loaded
+      bulkq solve --clients 20 --think exp:100ms --service 5ms --patience 50ms
       bulkq solve model.toml --buffer 200 --json
       bulkq solve orders.csv --service 6s --initial 500 --horizon 8h --plot backlog.png
     """
-    times, start, names = when.times(), when.start, figures.fields
+    times, start = when.times(), when.start
     asked = (["transient"] if times else []) + more.questions
     if when.initial is not None and not set(asked) - {"busy_period"}:
         needed = "add --horizon, --at, --at-arrival, --until or --settling"
@@ -82,71 +79,51 @@ def solve(
     arrivals = [] if more.at_arrival is None else values.listed(more.at_arrival, "--at-arrival", values.whole)
     elapsed = None if more.elapsed is None else parse_duration(more.elapsed, "--elapsed")
 
-    from bulkq.cli.summaries import check_fields, summarise, summarise_time, usual_fields
+    from bulkq.cli.answering import Answering
+    from bulkq.cli.summaries import check_fields
+    from bulkq.simulation.stages import as_run
 
     with showing_progress():
-        options = _options(["steady", *asked], method, tol)
-        report = new_report(model, asked or ["steady"])
+        methods = _methods(["steady", *asked], how)
+        report = new_report(model, (asked or ["steady"]) if how.exact_only else [])
         report.in_seconds |= when.in_seconds or has_unit(more.elapsed)
-        queue, results = report.queue, dict[str, Any]()
-
-        def ask(question: str, *arguments: Any, shown: Sequence[float] | None = None, **settings: Any) -> None:
-            result = results[question] = getattr(bq, question)(queue, *arguments, **settings, **options[question])
-            usual = usual_fields(result, brief=output.style == "table")
-            waits = _WAITS.intersection(usual, result.fields)
-            if waits and not names and len(shown or ()) > _MOST_WAITS:
-                usual = [name for name in usual if name not in waits]
-                report.notes.append(f"Not shown at over {_MOST_WAITS} points: waits. Ask with --fields number,wait")
-            report.add(summarise(question, result, figures, usual, shown, **settings))
-
-        no_long_run = Message()
-        try:
-            ask("steady")
-        except (UnstableError, UnsupportedError, LimitError) as error:
-            if not asked or "steady" in results or (plot is not None and not times):
-                replay = "see what the log itself does with bulkq replay" if report.fit else ""
-                raise type(error)(error.message, replay) from None
-            endless = Message(f"load is {queue.load:.6g}, so the backlog has no limit")
-            no_long_run = endless if isinstance(error, UnstableError) else error.message
-            report.notes.append(no_long_run.after("No long-run answer: "))
-        if "steady" in results and queue.schedule:
-            cycle = bq.steady(queue, times=(moments := _cycle_times(queue.schedule)), **options["steady"])
-            report.add(summarise("cycle", cycle, figures, usual_fields(cycle, brief=True), moments))
+        answering = Answering(report, figures, how, methods, brief=output.style == "table")
+        results = answering.results
+        no_long_run = answering.long_run(needed=not asked or (plot is not None and not times))
         if times:
             # One pass serves both: the table's times come first, the plot's finer grid after.
             grid = times + (even_times(max(times), _PLOT_POINTS) if plot else [])
-            ask("transient", grid, shown=times, initial=start)
+            answering.fields("transient", grid, shown=times, initial=start)
         if arrivals:
-            ask("at_arrival", arrivals, shown=arrivals, initial=start, **given(elapsed=elapsed))
+            answering.fields("at_arrival", arrivals, shown=arrivals, initial=start, **given(elapsed=elapsed))
         if more.busy_period:
-            ask("busy_period")
-        check_fields(names, list(results.values()), more.until is not None or more.settling, no_long_run.cause)
-        within = _WITHIN if more.within is None else more.within
-        for question, setting in (("first_passage", {"level": more.until}), ("settling_time", {"within": within})):
-            if question in asked:
-                time = results[question] = getattr(bq, question)(queue, start, **setting, **options[question])
-                report.add(summarise_time(question, time, figures, initial=start, **setting))
-        add_replay(report, results.get("steady"), percentiles=figures.percentiles, fields=names)
+            answering.fields("busy_period")
+        check_fields(figures.fields, list(results.values()), more.until is not None or more.settling, no_long_run)
+        if more.until is not None:
+            answering.time("first_passage", initial=start, level=more.until)
+        if more.settling:
+            answering.time("settling_time", initial=start, within=_WITHIN if more.within is None else more.within)
+        add_replay(report, results.get("steady"), percentiles=figures.percentiles, fields=figures.fields)
         output.write(report, results, start)
         if plot is not None:
             from bulkq.report.plots import backlog_figure, save_figure
 
-            save_figure(backlog_figure(results.get("steady"), results.get("transient"), report.in_seconds), plot)
+            with as_run():
+                figure = backlog_figure(
+                    report.queue, results.get("steady"), results.get("transient"), report.in_seconds
+                )
+            save_figure(figure, plot)
     output.show(report)
 
 
-def _cycle_times(schedule: Any) -> list[float]:
-    """Where its rate changes, or even times if it does so often."""
-    few = len(schedule.rates) <= _CYCLE_POINTS
-    return list(schedule.rates) if few else even_times(schedule.period, _CYCLE_POINTS + 1)[:-1]
-
-
-def _options(questions: list[str], method: str, tol: float | None) -> dict[str, dict[str, Any]]:
-    """The method and tolerance for each question. A named method serves those that have it, and auto the rest."""
+def _methods(questions: list[str], how: MethodFlags) -> dict[str, str]:
+    """The method for each question. An exact one that is named serves those that have it, and the default the rest."""
     from bulkq.solvers.registry import methods
 
-    offered = {question: [known.name for known in methods(question)] for question in questions}
-    names = dict.fromkeys(["auto", *(name for known in offered.values() for name in known)])
-    if method not in names:
-        raise ModelError(f"--method {method} answers none of these questions", f"choose from {', '.join(names)}")
-    return {question: {"method": method if method in offered[question] else "auto", "tol": tol} for question in offered}
+    general = ("any", "auto", "simulation")
+    offered = {question: [*general, *(known.name for known in methods(question))] for question in questions}
+    names = dict.fromkeys(name for known in offered.values() for name in known)
+    if how.chosen not in names:
+        raise ModelError(f"--method {how.method} answers none of these questions", f"choose from {', '.join(names)}")
+    default = "auto" if how.exact else "any"
+    return {question: how.chosen if how.chosen in offered[question] else default for question in questions}

@@ -9,17 +9,22 @@ import numpy as np
 from bulkq.errors import LimitError, UnsupportedError
 from bulkq.logs.log import Log
 from bulkq.logs.samples import stretches
-from bulkq.model.features import BASIC, Scope
+from bulkq.model.features import ANY_CLIENTS, DEPLOYED, Scope
 from bulkq.model.queue import Queue
 from bulkq.results.kinds import Steady
+from bulkq.results.tabular import with_interval
+from bulkq.simulation.finished import finished_field
+from bulkq.simulation.intervals import Estimate
 from bulkq.simulation.outcome import Outcome
 from bulkq.simulation.questions import replay, simulate
+from bulkq.simulation.stages import as_run
 from bulkq.units import format_duration
 
 # The log must be able to stand in for the model's arrivals, with nothing else changed.
-_SCOPE = Scope(BASIC)
+_SCOPE = Scope(DEPLOYED - ANY_CLIENTS)
 _SEED = 0  # Fixed, so that an exact answer comes with the same check each time.
-_FIELDS = ("wait", "sojourn", "number", "loss")
+_SHARES = ("loss", "abandonment")
+_FIELDS = ("wait", "sojourn", "number", *_SHARES)
 MOST_CUSTOMERS = 30_000_000
 _FEWEST_BATCHES = 10_000  # In a sample of a log. Shorter stretches would cut its bursts apart.
 _MATERIAL = 1.2
@@ -30,7 +35,7 @@ _SPREADS = 3.0
 
 @dataclass(frozen=True)
 class Pair:
-    """One statistic by the `model` (NaN if it has none) and by the `replay`, whose 95% interval is `low` to `high`.
+    """One statistic by the `model` (NaN if it has none) and by the `replay`. A simulated one is an `Estimate`.
 
     It `differs` if the two are more than a fifth apart and chance does not explain it.
     """
@@ -39,8 +44,6 @@ class Pair:
     statistic: str | None
     model: float
     replay: float
-    low: float
-    high: float
     differs: bool = False
 
     @property
@@ -49,7 +52,9 @@ class Pair:
 
     @property
     def ratio(self) -> float:
-        """The model's figure over the replay's."""
+        """The model's figure over the replay's. It is NaN if either is only an upper limit."""
+        if _unseen(self.model) or _unseen(self.replay):
+            return math.nan
         return self.model / self.replay if self.replay else 1.0 if self.model == 0 else self.model * math.inf
 
 
@@ -74,15 +79,20 @@ class ReplayCheck:
         """The difference that matters most, in words."""
         if not (differing := [pair for pair in self.pairs if pair.differs]):
             return None
-        worst = max(differing, key=lambda pair: (pair.field == "sojourn", abs(math.log(pair.ratio or 1e-300))))
-        shown = format_duration if worst.field in ("wait", "sojourn") else "{:.4g}".format
+        worst = max(differing, key=lambda pair: (pair.field == "sojourn", abs(_excess(pair, self.outcome.queue))))
+        hopeful = _excess(worst, self.outcome.queue) < 0
+        write = format_duration if worst.field in ("wait", "sojourn") else "{:.4g}".format
+        model, seen = (
+            with_interval(x, write) if isinstance(x, Estimate) else write(x) for x in (worst.model, worst.replay)
+        )
+        by = "the simulated model" if isinstance(worst.model, Estimate) else "the model"
         others = f" ({len(differing) - 1} more figures differ)" if len(differing) > 2 else ""
-        verdict = f"The model is too {'hopeful' if worst.ratio < 1 else 'gloomy'} for this traffic: trust the replay"
-        if self.keeps_ties and worst.ratio < 1:
+        verdict = f"The model is too {'hopeful' if hopeful else 'gloomy'} for this traffic: trust the replay"
+        if self.keeps_ties and hopeful:
             verdict = "The replay keeps the ties that the fit spread, which lengthens its waits: export finer times"
         return (
             f"the model and the replay of the log differ: {' '.join(filter(None, (worst.statistic, worst.field)))} is "
-            f"{shown(worst.model)} by the model and {shown(worst.replay)} in the replay{others}. {verdict}"
+            f"{model} by {by} and {seen} in the replay{others}. {verdict}"
         )
 
 
@@ -95,11 +105,13 @@ def check_by_replay(
 ) -> ReplayCheck:
     """Replay the log through `queue`, and compare with `result`, its steady state; None if it has none.
 
-    It compares wait, sojourn, number and loss, or those of them that are among `fields`. If there can be no
-    replay, a `LimitError` or an `UnsupportedError` says why.
+    It compares wait, sojourn, number, loss and abandonment, or those of them that are among `fields`. A simulated
+    `result` is read as it has been run. If there can be no replay, a `LimitError` or an `UnsupportedError` says why.
     """
     if obstacle := _SCOPE.obstacle(queue):
         raise UnsupportedError(obstacle)
+    if queue.schedule and not queue.schedule.period:
+        result = None  # The long run of its last rate does not stand for the log.
     customers, notes = int(log.sizes.sum()), []
     if customers > MOST_CUSTOMERS:
         batches = len(log.times) * MOST_CUSTOMERS // customers
@@ -112,9 +124,14 @@ def check_by_replay(
     outcome = replay(log, queue, _SEED)
     statistics: list[str | None] = ["mean", *(f"p{level:.12g}" for level in percentiles)]
     names = [name for name in fields or () if name in _FIELDS] or _FIELDS
-    wanted = {name: [None] if name == "loss" else statistics for name in names if name in outcome.fields}
-    pairs = [_pair(name, statistic, result, outcome) for name in wanted for statistic in wanted[name]]
-    apart = [pair for pair in pairs if _apart(pair, queue)]
+    wanted = {name: [None] if name in _SHARES else statistics for name in names if name in outcome.fields}
+    with as_run():
+        pairs = [
+            Pair(name, statistic, _read(result, name, statistic), _read(outcome, name, statistic))
+            for name in wanted
+            for statistic in wanted[name]
+        ]
+    apart = [pair for pair in pairs if abs(_excess(pair, queue)) > math.log(_MATERIAL)]
     differing = _beyond_noise(apart, queue, outcome.customers)
     if apart and not differing:
         notes.append("Some figures are over a fifth apart, but a log of this length varies that much")
@@ -127,28 +144,34 @@ def _read(result: Steady | Outcome | None, name: str, statistic: str | None) -> 
     if result is None or name not in result.fields:
         return math.nan
     try:
-        value = getattr(result, name)
+        value = finished_field(result, name) if isinstance(result, Outcome) else getattr(result, name)
         if statistic is not None:
             value = value.mean() if statistic == "mean" else value.ppf(float(statistic[1:]) / 100)
-        return float(value)
+        return value if isinstance(value, Estimate) else float(value)
     except (LimitError, UnsupportedError):
         return math.nan
 
 
-def _pair(name: str, statistic: str | None, result: Steady | None, outcome: Outcome) -> Pair:
-    which = () if statistic is None else ("mean",) if statistic == "mean" else ("ppf", float(statistic[1:]) / 100)
-    low, high = map(float, getattr(outcome, name).interval(*which))
-    return Pair(name, statistic, _read(result, name, statistic), _read(outcome, name, statistic), low, high)
+def _unseen(figure: float) -> bool:
+    return isinstance(figure, Estimate) and figure.at_most
 
 
-def _floor(pair: Pair, queue: Queue) -> float:
-    """A wait well under a service, or one customer more or less, is no difference to anyone."""
-    return {"number": 5.0, "loss": 1e-4, "wait": queue.law().mean / 4}.get(pair.field, 1e-9 * queue.law().mean)
+def _size(figure: float, field: str, queue: Queue) -> float:
+    """The log of what was seen, plus a trifle: a wait well under a service, or a few customers, matter to nobody."""
+    trifles = {"number": 5.0, "wait": queue.law().mean / 4, **dict.fromkeys(_SHARES, 1e-4)}
+    return math.log((0.0 if _unseen(figure) else figure) + trifles.get(field, 1e-9 * queue.law().mean))
 
 
-def _apart(pair: Pair, queue: Queue) -> bool:
-    model, seen = pair.model + _floor(pair, queue), pair.replay + _floor(pair, queue)
-    return model > _MATERIAL * seen or seen > _MATERIAL * model
+def _excess(pair: Pair, queue: Queue) -> float:
+    """Of the model over the replay."""
+    return _size(pair.model, pair.field, queue) - _size(pair.replay, pair.field, queue)
+
+
+def _overlap(pair: Pair) -> bool:
+    lows, highs = zip(
+        *(x.interval() if isinstance(x, Estimate) else (x, x) for x in (pair.model, pair.replay)), strict=True
+    )
+    return bool(max(lows) <= min(highs))
 
 
 def _beyond_noise(pairs: list[Pair], queue: Queue, customers: int) -> list[Pair]:
@@ -156,7 +179,7 @@ def _beyond_noise(pairs: list[Pair], queue: Queue, customers: int) -> list[Pair]
 
     A short replay's intervals are too narrow, as it has not met the rare long queues. A long one's will do.
     """
-    outside = [pair for pair in pairs if not pair.low <= pair.model <= pair.high]
+    outside = [pair for pair in pairs if not _overlap(pair)]
     if not pairs or customers > _LONG:
         return outside
     try:
@@ -165,8 +188,9 @@ def _beyond_noise(pairs: list[Pair], queue: Queue, customers: int) -> list[Pair]
         return outside
     found = []
     for pair in pairs:
-        values = np.log(np.array([_read(run, pair.field, pair.statistic) for run in runs]) + _floor(pair, queue))
-        seen = math.log(pair.replay + _floor(pair, queue))
+        with as_run():
+            values = np.array([_size(_read(run, pair.field, pair.statistic), pair.field, queue) for run in runs])
+        seen = _size(pair.replay, pair.field, queue)
         if abs(seen - values.mean()) > _SPREADS * values.std(ddof=1) and not values.min() <= seen <= values.max():
             found.append(pair)
     return found

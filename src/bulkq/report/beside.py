@@ -4,7 +4,8 @@ import math
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
-from bulkq.report.words import figure, quantity
+from bulkq.report.readings import Reading
+from bulkq.report.words import figure
 
 if TYPE_CHECKING:  # A model without a log should not wait for the fitters and the simulator to load.
     from bulkq.logs.fitting import Fit
@@ -23,27 +24,28 @@ def replay_record(check: "ReplayCheck") -> dict[str, Any]:
     record["differs"] = [pair.name for pair in check.pairs if pair.differs]
     for pair in check.pairs:
         place, name = (record.setdefault(pair.field, {}), pair.statistic) if pair.statistic else (record, pair.field)
-        place |= {name: pair.replay, f"{name}_low": pair.low, f"{name}_high": pair.high}
+        place |= Reading.of(pair.replay).entries(name)
     return record
 
 
-def replay_rows(check: "ReplayCheck", *, with_loss: bool) -> tuple[str, list[list[str]]]:
+def replay_rows(check: "ReplayCheck") -> tuple[str, list[list[str]]]:
     """A title, and for each field the model's figures over the replay's, and their ratio."""
     statistics = list(dict.fromkeys(pair.statistic for pair in check.pairs if pair.statistic)) or ["mean"]
-    rows = [["", *statistics]]
+    rows, width = [["", *statistics]], max(8, *(len(pair.field) for pair in check.pairs))
     for name, group in groupby(check.pairs, lambda pair: pair.field):
         pairs = list(group)
-        if name == "loss" and not with_loss and len(check.pairs) > 1:
+        if name == "loss" and check.outcome.queue.buffer is None and len(check.pairs) > 1:
             continue
-        lines = [["replay", *(quantity(name, pair.replay, True) for pair in pairs)]]
+        lines = [["replay", *(Reading.of(pair.replay).text(name, True) for pair in pairs)]]
         if not all(math.isnan(pair.model) for pair in pairs):
-            lines.insert(0, ["model", *(quantity(name, pair.model, True) for pair in pairs)])
+            lines.insert(0, ["model", *(Reading.of(pair.model).text(name, True) for pair in pairs)])
             lines.append(["ratio", *(("* " if pair.differs else "") + _ratio(pair.ratio) for pair in pairs)])
         for place, (label, *cells) in enumerate(lines):
-            rows.append([f"{'' if place else name:<8} {label}", *cells, *[""] * (len(statistics) - len(cells))])
-    title = "Replay of the log" if check.agrees is None else "The model beside a replay of the log"
+            rows.append([f"{'' if place else name:<{width}} {label}", *cells, *[""] * (len(statistics) - len(cells))])
+    model = "simulated model" if any(Reading.of(pair.model).simulated for pair in check.pairs) else "model"
+    title = "Replay of the log" if check.agrees is None else f"The {model} beside a replay of the log"
     marks = "; * marks a material difference" if check.agrees is False else ""
-    return f"{title} ({figure(check.outcome.customers)} customers{marks})", rows
+    return f"{title} ({figure(check.outcome.customers)} customers; ± covers the 95% interval{marks})", rows
 
 
 def _ratio(ratio: float) -> str:

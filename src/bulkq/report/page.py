@@ -16,7 +16,7 @@ from bulkq.report.curve_charts import backlog_chart, load_chart, tail_chart
 from bulkq.report.headline import kendall, sentences
 from bulkq.report.search_chart import search_chart
 from bulkq.report.sizing import sizing_rows
-from bulkq.report.summary import Report
+from bulkq.report.summary import SIMULATION, Report
 from bulkq.results.tabular import html_table
 
 
@@ -63,7 +63,7 @@ def _fit(report: Report) -> str:
     ]
     parts += [_list(report.warnings, "warn") or "<p>No test of the fit raised a warning.</p>", _list(log.notes)]
     if report.replay:
-        title, rows = beside.replay_rows(report.replay, with_loss=report.queue.buffer is not None)
+        title, rows = beside.replay_rows(report.replay)
         parts += [f"<h3>{escape(title)}</h3>", _table(rows)]
     return _section("The fit, beside a replay of the log", *parts)
 
@@ -71,7 +71,9 @@ def _fit(report: Report) -> str:
 def _figures(report: Report) -> str:
     parts = []
     for answer in report.answers:
-        parts.append(f"<h3>{escape(tables.title(answer, report.in_seconds))}</h3>")
+        label = f" {tables.accuracy(answer)}" * (answer.method == SIMULATION)
+        parts.append(f"<h3>{escape(tables.title(answer, report.in_seconds) + label)}</h3>")
+        parts += [f'<p class="quiet">{escape(line)}</p>' for line in tables.credits(answer)]
         for caption, rows in tables.answer_tables(answer, report.in_seconds):
             parts += [f'<p class="quiet">{escape(caption)}</p>' if caption else "", _table(rows)]
     return _section("The figures", *parts) if parts else ""
@@ -83,8 +85,8 @@ def _methods(report: Report) -> str:
         rows.append([answer.question.replace("_", " "), answer.method, f"{answer.error:.1e} ({answer.error_kind})"])
         points, others = answer.points, answer.other_methods
         for name in (name for name in points[0] if name in others or name in ("wait", "sojourn")):
-            error = max(point[name]["error"] for point in points)
-            rows.append([f"its {name}", others.get(name, ""), f"{error:.1e}"])
+            errors = [point[name]["error"] for point in points if isinstance(point[name], dict)]
+            rows.append([f"its {name}", others.get(name, ""), f"{max(errors):.1e}" if errors else ""])
     meaning = (
         '<p class="quiet">The error is the most by which any probability may be off, given the model. It says nothing '
         "of how well the model fits the real system. For a simulation it is the reach of the 95% interval.</p>"

@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from bulkq.planning.replay_check import ReplayCheck
     from bulkq.planning.sizing import Sizing
 
-# By field, a number or a dict of statistics. A simulated figure `x` has its 95% interval in `x_low` and `x_high`.
+# By field, a number or a dict of statistics. Beside a simulated figure are the other `entries` of its `Reading`, and
+# beside a number `x` that another method than the answer's made, `x_method`.
 Point = dict[str, Any]
 SIMULATION = "simulation"
 
@@ -37,8 +38,17 @@ class Summary:
     @property
     def other_methods(self) -> dict[str, str]:
         """The fields that another method than the answer's made, each with that method."""
-        laws = ((name, law) for point in self.points for name, law in point.items() if isinstance(law, dict))
-        return {name: law["method"] for name, law in laws if law["method"] != self.method}
+        methods = (
+            (name, value["method"] if isinstance(value, dict) else point.get(f"{name}_method", self.method))
+            for point in self.points
+            for name, value in point.items()
+        )
+        return {name: method for name, method in methods if method != self.method}
+
+    @property
+    def simulated(self) -> bool:
+        """Whether any of it is."""
+        return SIMULATION in (self.method, *self.other_methods.values())
 
 
 @dataclass

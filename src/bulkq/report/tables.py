@@ -1,13 +1,13 @@
 """Plain-text tables, laid out from whatever fields an answer holds."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from bulkq.report import beside, comparison
+from bulkq.report.readings import COMPANIONS, Reading
 from bulkq.report.summary import SIMULATION, Report, Summary
 from bulkq.report.text import grid, pairs
-from bulkq.report.words import figure, quantity
+from bulkq.report.words import quantity
 
 _TITLES = {
     "steady": "Long run",
@@ -16,7 +16,7 @@ _TITLES = {
     "at_arrival": "Just before batch n",
     "replay": "Replay of the log",
 }
-_ENDS = ("_low", "_high")  # Of the interval of a simulated figure.
+_MARGINS = "± covers the 95% interval"
 _HEADINGS = {"probability_zero": "P(0)"}
 _MEANINGS = {
     "number": "number in the system",
@@ -48,40 +48,52 @@ def report_text(report: Report) -> str:
     if report.comparison is not None:
         blocks += comparison.comparison_blocks(report.comparison, report.in_seconds)
     if report.replay is not None:
-        caption, rows = beside.replay_rows(report.replay, with_loss=report.queue.buffer is not None)
+        caption, rows = beside.replay_rows(report.replay)
         blocks.append(f"{caption}\n{grid(rows)}")
     return "\n\n".join(blocks + report.notes)
 
 
 def title(answer: Summary, in_seconds: bool) -> str:
-    settings = "".join(
-        f", {name} {quantity(name, value, in_seconds) if isinstance(value, float) else value}"
-        for name, value in answer.settings.items()
-    )
-    return _TITLES.get(answer.question, answer.question.replace("_", " ").capitalize()) + settings
+    opening, settings = _TITLES.get(answer.question, answer.question.replace("_", " ").capitalize()), answer.settings
+    if settings.get("level") == 0:
+        opening, settings = "Time to clear", {name: value for name, value in settings.items() if name != "level"}
+    return ", ".join([opening, *(_setting(name, value, in_seconds) for name, value in settings.items())])
+
+
+def _setting(name: str, value: Any, in_seconds: bool) -> str:
+    as_typed = name == "seed" or isinstance(value, Mapping)
+    return f"{name.replace('_', ' ')} {value if as_typed else quantity(name, value, in_seconds)}"
+
+
+def credits(answer: Summary) -> list[str]:
+    """A line for each other method than the answer's, with the fields that it made."""
+    others, lines = answer.other_methods, []
+    for method in dict.fromkeys(others.values()):
+        opening = f"Simulated ({_MARGINS})" if method == SIMULATION else f"By method {method}"
+        lines.append(f"{opening}: {', '.join(name for name in others if others[name] == method)}")
+    return lines
+
+
+def accuracy(answer: Summary) -> str:
+    if answer.method == SIMULATION:
+        return f"(simulated; {_MARGINS})"
+    return f"(method {answer.method}, error {answer.error_kind} {answer.error:.1e})"
 
 
 def _answer(answer: Summary, in_seconds: bool) -> str:
-    accuracy = f"(method {answer.method}, error {answer.error_kind} {answer.error:.1e})"
-    if answer.method == SIMULATION:
-        accuracy = "(simulated; ± covers the 95% interval)\n"
     blocks = [
         (f"  {caption}\n" if caption else "") + grid([row for row in rows if any(row)])
         for caption, rows in answer_tables(answer, in_seconds)
     ]
-    others = answer.other_methods
-    credits = "".join(
-        f"\n  By method {method}: {', '.join(name for name in others if others[name] == method)}"
-        for method in dict.fromkeys(others.values())
-    )
-    return f"{title(answer, in_seconds)} {accuracy}{credits}\n" + "\n\n".join(blocks)
+    heading = "\n  ".join([f"{title(answer, in_seconds)} {accuracy(answer)}", *credits(answer)])
+    return f"{heading}\n" + "\n\n".join(blocks)
 
 
 def answer_tables(answer: Summary, in_seconds: bool) -> list[Table]:
     """Those of its distributions, and then one of its plain numbers."""
     first, axis = answer.points[0], answer.axis or ""
     laws = [name for name, value in first.items() if isinstance(value, dict)]
-    scalars = [name for name in first if name not in laws and name != axis and not name.endswith(_ENDS)]
+    scalars = [name for name in first if name not in laws and name != axis and not name.endswith(COMPANIONS)]
     labelled = [(quantity(axis, point[axis], in_seconds) if axis else "", point) for point in answer.points]
     tables = []
     if axis:
@@ -90,11 +102,12 @@ def answer_tables(answer: Summary, in_seconds: bool) -> list[Table]:
             tables.append(Table(_MEANINGS.get(name, name), _rows(axis, rows)))
     elif laws:
         tables.append(Table("", _rows("", [(name, _statistics(name, first[name], in_seconds)) for name in laws])))
-    if scalars and (axis or answer.method == SIMULATION):
+    if scalars and axis:
         rows = [(label, {name: _cell(name, point, name, in_seconds) for name in scalars}) for label, point in labelled]
         tables.append(Table("", _rows(axis, rows)))
     elif scalars:
-        tables.append(Table("", [["", ""], *([name, quantity(name, first[name], in_seconds)] for name in scalars)]))
+        texts = {name: Reading.under(name, first).text(name, in_seconds) for name in scalars}
+        tables.append(Table("", [["", ""], *([name, text] for name, text in texts.items())]))
     return tables
 
 
@@ -116,16 +129,13 @@ def _statistics(field: str, statistics: Mapping[str, Any], in_seconds: bool) -> 
             noise = 0 < value < statistics["error"] and statistics["method"] != SIMULATION
             cells[key] = _Cell(f"<{2 * statistics['error']:.1e}") if noise else _cell(key, statistics, key, False)
         elif key == "mass" and value < 1:
-            cells[key] = _Cell(figure(value) if value < 0.9999 else f"{value:.12g}")
-        elif key not in ("mass", "error", "method") and not key.endswith(_ENDS):
+            near_one = value >= 0.9999 and statistics["method"] != SIMULATION
+            cells[key] = _Cell(f"{value:.12g}") if near_one else _cell(key, statistics, key, False)
+        elif key not in ("mass", "error", "method") and not key.endswith(COMPANIONS):
             cells[key] = _cell(field, statistics, key, in_seconds)
     return cells
 
 
 def _cell(field: str, figures: Mapping[str, float], key: str, in_seconds: bool) -> _Cell:
     """The figure under `key`, in the unit of `field`."""
-    text = quantity(field, value := figures[key], in_seconds)
-    if f"{key}_low" not in figures or not math.isfinite(value):
-        return _Cell(text)
-    margin = max(value - figures[f"{key}_low"], figures[f"{key}_high"] - value)
-    return _Cell(text, "±" + quantity(field, float(f"{margin:.2g}") if margin > 1e-8 * value else 0.0, in_seconds))
+    return _Cell(*Reading.under(key, figures).cells(field, in_seconds))

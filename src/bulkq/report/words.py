@@ -4,13 +4,15 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from bulkq.model.arrivals import Bernoulli, Poisson, Schedule
+from bulkq.model.arrivals import Bernoulli, Clients, Poisson, Renewal, Schedule
 from bulkq.model.by_size import BySize
 from bulkq.model.laws import Deterministic, Empirical, Erlang, Exponential, PhaseType
 from bulkq.model.queue import EVERYONE, Batching, Queue
-from bulkq.units import format_duration
+from bulkq.units import format_duration, parse_duration
 
 _TIMES = ("wait", "batch_wait", "sojourn", "duration", "time", "elapsed")
+_RATES = ("throughput", "last_rate")
+_ROUTING = {"round-robin": "in turn", "random": "at random", "least-loaded": "to the one with the fewest present"}
 
 
 def figure(value: float) -> str:
@@ -23,22 +25,34 @@ def duration(value: float, in_seconds: bool) -> str:
 
 
 def rate(value: float, in_seconds: bool) -> str:
-    if not in_seconds:
-        return figure(value)
-    if not 0 < value < 1:
-        return f"{figure(value)}/s"
-    unit, seconds = next(((u, s) for u, s in (("min", 60), ("h", 3600)) if value * s >= 1), ("d", 86400))
-    return f"{figure(value * seconds)}/{unit}"
+    size, unit = unit_of("throughput", value, in_seconds)
+    return figure(value / size) + unit
+
+
+def unit_of(name: str, value: float, in_seconds: bool) -> tuple[float, str]:
+    """The size of the unit that suits this value of a field, and the text that follows a number of them."""
+    if in_seconds and name in _RATES:
+        spans = (("s", 1), ("min", 60), ("h", 3600))
+        unit, seconds = next(((u, s) for u, s in spans if not 0 < value * s < 1), ("d", 86400))
+        return 1 / seconds, f"/{unit}"
+    if in_seconds and name in _TIMES and 0 < value < math.inf:
+        unit = format_duration(float(f"{value:.13g}")).split()[-1]
+        return parse_duration(f"1{unit}", name), f" {unit}"
+    return 1.0, ""
 
 
 def quantity(name: str, value: float, in_seconds: bool) -> str:
     """A value of this field, with its unit if that is known."""
     if not math.isfinite(value):
         return "-" if math.isnan(value) else "inf"
-    if name == "throughput":
+    if name in _RATES:
         return rate(value, in_seconds)
     # Rounded first, or a hair under a second would read 1000 ms.
     return duration(float(f"{value:.13g}"), in_seconds and name in _TIMES and value != 0)
+
+
+def number_label(queue: Queue) -> str:
+    return "number at one replica" if queue.replicas > 1 else "number in the system"
 
 
 def listing(parts: Sequence[str]) -> str:
@@ -49,17 +63,26 @@ def listing(parts: Sequence[str]) -> str:
 def describe(queue: Queue, in_seconds: bool) -> dict[str, str]:
     """One line for each part of the model."""
     servers = "unlimited" if math.isinf(queue.servers) else figure(queue.servers)
+    each = " in each replica" * (queue.replicas > 1)
     lines = {
         "arrivals": _arrivals(queue.arrivals, in_seconds),
         "service": _law(queue.service, in_seconds),
-        "servers": servers + (_batching(queue.batching, in_seconds) if queue.batching else ""),
+        "servers": servers + each + (_batching(queue.batching, in_seconds) if queue.batching else ""),
     }
+    if queue.replicas > 1:
+        counts = "Counts and utilization are for one; load and throughput are for all"
+        lines["replicas"] = f"{queue.replicas:,}, with arrivals sent {_ROUTING[queue.routing]}. {counts}"
     if queue.buffer is not None:
-        lines["buffer"] = f"{queue.buffer:,} places, {queue.admission} admission"
+        lines["buffer"] = f"{queue.buffer:,} places{each}, {'whole' if queue.admits_whole else 'partial'} admission"
+    if queue.patience is not None:
+        lines["patience"] = _law(queue.patience, in_seconds)
     if queue.catastrophe_rate:
-        lines["catastrophes"] = f"rate {rate(queue.catastrophe_rate, in_seconds)}"
+        lines["catastrophes"] = f"rate {rate(queue.catastrophe_rate, in_seconds)}{each}"
     boundless = math.isinf(queue.servers) or queue.rule.max == EVERYONE
-    return lines | ({} if boundless else {"load": figure(queue.load)})
+    load = figure(queue.load) + ", if nobody had to wait" * isinstance(queue.arrivals, Clients)
+    if queue.schedule and not queue.schedule.period:
+        load += ", at the last rate"
+    return lines | ({} if boundless else {"load": load})
 
 
 def describe_fit(arrivals: Any, service: Any) -> dict[str, str]:
@@ -68,8 +91,15 @@ def describe_fit(arrivals: Any, service: Any) -> dict[str, str]:
 
 
 def _arrivals(arrivals: Any, in_seconds: bool) -> str:
+    if isinstance(arrivals, Clients):
+        pause = f"think time {_law(arrivals.think, in_seconds)}" if arrivals.think else "no think time"
+        return f"{_counted(arrivals.count, 'client')} in a closed loop, with {pause}"
     mean = rate(arrivals.batch_rate, in_seconds)
-    if isinstance(arrivals, Bernoulli):
+    if isinstance(arrivals, Renewal):
+        text = f"independent gaps, {_law(arrivals.gap, in_seconds)}"
+        if isinstance(arrivals.gap, float):
+            text = f"once every {duration(arrivals.gap, in_seconds)}"
+    elif isinstance(arrivals, Bernoulli):
         slot = duration(arrivals.slot, in_seconds)
         text = f"once every {slot}" if arrivals.p == 1 else f"chance {figure(arrivals.p)} in each slot of {slot}"
     elif not isinstance(arrivals, Poisson):
@@ -80,6 +110,8 @@ def _arrivals(arrivals: Any, in_seconds: bool) -> str:
         text = f"Poisson, rate {low}" if low == high else f"Poisson, {len(rates):,} scheduled rates, {low} to {high}"
         if schedule.period is not None and low != high:
             text += f" (mean {mean}), repeating every {duration(schedule.period, in_seconds)}"
+    elif not arrivals.rate:
+        return "none"
     else:
         text = f"Poisson, rate {mean}"
     if hasattr(arrivals.batch, "foreign"):
@@ -108,6 +140,8 @@ def _law(law: Any, in_seconds: bool) -> str:
             means = [f"{duration(law.law(size).mean, in_seconds)} for {size:,}" for size in ends]
             fixed = all(isinstance(law.law(size), Deterministic) for size in law.table)
             return f"by batch size, {'fixed' if fixed else 'mean'} {' to '.join(means)}"
+        case float():
+            return f"fixed, {duration(law, in_seconds)}"
         case Deterministic():
             return f"fixed, {duration(law.value, in_seconds)}"
         case Exponential():
@@ -134,4 +168,4 @@ def _batching(batching: Batching, in_seconds: bool) -> str:
             text += f", in batches of {least:,} or more"
     if batching.timeout is not None and 1 < least < EVERYONE:
         text += f", or fewer after {duration(batching.timeout, in_seconds)} ({batching.timer} timer)"
-    return text + (", which arrivals may join" if batching.join else "")
+    return text + ", which arrivals may join" * batching.join + "; requests stay whole" * (not batching.split)
