@@ -48,13 +48,16 @@ class Effort:
 
     def refine(self, name: str, values: Iterable[Any]) -> None:
         """Reading a simulated figure refines it. A plain number was refined as it was taken from its result."""
-        for value in values if name in self.aims else ():
-            for statistic, *arguments in self.calls.values() if hasattr(value, "glance") else ():
-                getattr(value, statistic)(*arguments)
+        if name not in self.aims:
+            return
+        for law in (value for value in values if hasattr(value, "glance")):
+            _ = law.mass  # If it may never end, its mean and its tail are infinite in the shortest of runs.
+            for statistic, *arguments in self.calls.values():
+                getattr(law, statistic)(*arguments)
 
     def judge(self, name: str, key: str | None, figure: Any, grain: float = 0.0) -> None:
         """Take note of a figure that is to be shown, if it was aimed at and missed. A count may be off by a `grain`."""
-        aimed = not self.quiet and name in self.aims and (key is None or key in self.calls)
+        aimed = not self.quiet and name in self.aims and key in (None, "mass", *self.calls)
         if aimed and hasattr(figure, "interval") and shortfall(figure, self.rtol, grain) > 1:
             (self._unseen if figure.at_most else self._short)[name if key is None else f"{name}.{key}"] = None
 

@@ -60,7 +60,8 @@ class _Reader:
                 reading = Reading(0.0, 0.0, 0.0)
             found |= (reading._replace(value=int(figure)) if whole else reading).entries(key)
         if self.question in _MAY_NEVER_END or value.mass < 1:
-            found |= Reading.of(value.mass).entries("mass")
+            self.effort.judge(name, "mass", mass := value.mass)
+            found |= Reading.of(mass).entries("mass")
         return {name: found | {"error": float(value.error), "method": method}}
 
     def answer(self, error: float, settings: dict[str, Any], axis: str | None, points: list[Point]) -> Summary:
