@@ -87,7 +87,7 @@ def test_text_from_a_log_stays_text(command):
         ("simulate --rate 1 --service fixed:1 --servers 2 --customers 2e4", "Simulated in"),
         ("solve --clients 5 --think 2 --service 1 --patience 3 --rtol 0.1", "more or fewer clients"),
         ("solve --rate 1 --service 1 --replicas 2 --routing least-loaded --rtol 0.1", "on average (simulated).</h1>"),
-        ("solve --rate 0 --service fixed:20ms --max-batch 10 --initial 100 --until 0", "clears within 200"),
+        ("solve --rate 0 --service fixed:20ms --max-batch 10 --initial 100 --until 0", "clears within 200 ms"),
     ],
 )
 def test_every_kind_of_answer_has_a_page(command, line, says):

@@ -36,16 +36,23 @@ def replay_rows(check: "ReplayCheck") -> tuple[str, list[list[str]]]:
         pairs = list(group)
         if name == "loss" and check.outcome.queue.buffer is None and len(check.pairs) > 1:
             continue
-        lines = [["replay", *(Reading.of(pair.replay).text(name, True) for pair in pairs)]]
+        lines = _lines("replay", name, [pair.replay for pair in pairs])
         if not all(math.isnan(pair.model) for pair in pairs):
-            lines.insert(0, ["model", *(Reading.of(pair.model).text(name, True) for pair in pairs)])
-            lines.append(["ratio", *(("* " if pair.differs else "") + _ratio(pair.ratio) for pair in pairs)])
+            ratios = ["ratio", *(("* " if pair.differs else "") + _ratio(pair.ratio) for pair in pairs)]
+            lines = [*_lines("model", name, [pair.model for pair in pairs]), *lines, ratios]
         for place, (label, *cells) in enumerate(lines):
-            rows.append([f"{'' if place else name:<{width}} {label}", *cells, *[""] * (len(statistics) - len(cells))])
+            opening = label and f"{'' if place else name:<{width}} {label}"
+            rows.append([opening, *cells, *[""] * (len(statistics) - len(cells))])
     model = "simulated model" if any(Reading.of(pair.model).simulated for pair in check.pairs) else "model"
     title = "Replay of the log" if check.agrees is None else f"The {model} beside a replay of the log"
     marks = "; * marks a material difference" if check.agrees is False else ""
     return f"{title} ({figure(check.outcome.customers)} customers; ± covers the 95% interval{marks})", rows
+
+
+def _lines(label: str, field: str, figures: list[float]) -> list[list[str]]:
+    """The figures, over their margins if they have any."""
+    texts, margins = zip(*(Reading.of(each).cells(field, True) for each in figures), strict=True)
+    return [[label, *texts], ["", *margins]] if any(margins) else [[label, *texts]]
 
 
 def _ratio(ratio: float) -> str:

@@ -79,14 +79,14 @@ def _last_percentile(figures: Any, template: str, in_seconds: bool) -> list[_Cla
     if not (levels := [level for level, time in times.items() if math.isfinite(time.ends[1])]):
         return []
     time = times[level := max(levels, key=float)]
-    return [_Clause(template.format(share=f"{level}%", time=time.text("time", in_seconds)), time.simulated)]
+    return [_Clause(template.format(share=f"{level}%", time=time.phrase("time", in_seconds)), time.simulated)]
 
 
 def _mean_number(point: Point, queue: Queue) -> list[_Clause]:
     if "number" not in point:
         return []
     mean, where = Reading.under("mean", point["number"]), "at each replica" if queue.replicas > 1 else "in the system"
-    return [_Clause(f"{mean.text('number', False)} are {where} on average", mean.simulated)]
+    return [_Clause(f"{mean.phrase('number', False)} are {where} on average", mean.simulated)]
 
 
 def _long_run(point: Point, queue: Queue, in_seconds: bool) -> list[_Clause]:
@@ -95,7 +95,7 @@ def _long_run(point: Point, queue: Queue, in_seconds: bool) -> list[_Clause]:
     clauses += _mean_number(point, queue)
     if isinstance(queue.arrivals, Clients) and "throughput" in point:
         served = Reading.under("throughput", point)
-        clauses.append(_Clause(f"the throughput is {served.text('throughput', in_seconds)}", served.simulated))
+        clauses.append(_Clause(f"the throughput is {served.phrase('throughput', in_seconds)}", served.simulated))
     return clauses
 
 

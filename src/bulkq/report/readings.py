@@ -62,6 +62,10 @@ class Reading(NamedTuple):
         figure, margin, unit = self._parts(field, in_seconds)
         return f"{figure} ± {margin}{unit}" if margin else figure + unit
 
+    def phrase(self, field: str, in_seconds: bool) -> str:
+        """The same for a sentence, where a margin of 0 is not worth the words."""
+        return self.text(field, in_seconds) if self.margin else self.cells(field, in_seconds)[0]
+
     def percent(self) -> str:
         """Of a share."""
         if not self.simulated:
