@@ -45,7 +45,7 @@ def test_the_words_name_only_what_exists(name):
         ("solve --rate 0.2 --batch 2 --service 1 --method bessel", "use --method auto", "--method auto"),
         ("solve --rate 0.9 --service 1 --method markov --tol 1e-20", "give a larger --tol", "--tol 1e-6"),
         (f"solve {HARD} --exact", "leave out --exact", None),
-        (f"size {HARD} --vary buffer --target loss<=0.1 --customers 1e4", "--method simulation", "--method simulation"),
+        (f"size {HARD} --vary buffer --target loss<=0.1 --exact", "leave out --exact", None),
     ],
 )  # fmt: skip
 def test_an_error_names_a_flag_that_mends_it(command, line, words, mended):
@@ -104,8 +104,8 @@ def test_the_reasons_of_a_sizing_are_worded(command, monkeypatch):
 
 
 def test_the_reasons_of_a_sweep_are_worded(command):
-    out = command("sweep --service lognorm:s=0.5,scale=1 --servers 2 --grid rate=1,3 --metrics number.mean")[0]
-    assert "use --method simulation" in out
+    out = command("sweep --service lognorm:s=0.5,scale=1 --servers 2 --grid rate=1,3 --metrics number.mean --exact")[0]
+    assert "leave out --exact" in out
     assert not PYTHON.search(out)
 
 

@@ -64,7 +64,7 @@ def test_what_cannot_be_met_or_judged_says_why():
         bq.size(mm1(1.2), "buffer", "loss <= 1e-3")
     with pytest.raises(bq.TargetError, match=r"sojourn\.p99 = 4\.605"):
         bq.size(mm1(2), "servers", "sojourn.p99 <= 2")
-    with pytest.raises(bq.UnsupportedError, match='method="simulation"'):
+    with pytest.raises(bq.UnsupportedError, match='method="any"'):
         bq.size(bq.Queue(bq.Poisson(2), bq.Empirical([0.5, 1.5])), "servers", "wait.mean <= 1")
 
 

@@ -12,13 +12,15 @@ from bulkq.cli.file_flags import Reads, Writes
 from bulkq.cli.groups import Flag
 from bulkq.cli.model_flags import ModelFlags, has_unit
 from bulkq.cli.output_flags import OutputFlags
-from bulkq.cli.size import SearchFlags
+from bulkq.cli.size import SearchFlags, with_clients
 from bulkq.cli.terminal import complain, show, showing_progress
 from bulkq.cli.wording import words
 from bulkq.context import holding
 from bulkq.errors import ModelError
 from bulkq.files import write_atomically
 from bulkq.model import values
+
+_RESHAPING = {"arrivals.batch", "arrivals.gap", "arrivals.count"}
 
 
 def sweep(
@@ -63,11 +65,12 @@ def sweep(
     from bulkq.planning.points import read_points
     from bulkq.planning.sweeping import remedy_words
     from bulkq.report import rows
+    from bulkq.report.sizing import intervals_beside
 
     with showing_progress(), cluster(scheduler) as client, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         points, queue, log = _base(model, read_points(table or _axes(grid or [])), metrics, search)
-        options = search.options(log)
+        options = search.searching() | search.judging(log)
         try:
             with holding(remedy_words, words()):
                 frame = bq.sweep(queue, points, metrics or (), client, workers=workers, checkpoint=scratch, **options)
@@ -78,7 +81,13 @@ def sweep(
     complain("warning", *dict.fromkeys(str(warning.message) for warning in caught))
     if saved is None or output.style != "table":
         texts = [*(grid or ()), *(points.columns[name][0] for name in points.settings)]
-        show(rows.render(frame, output.style, model.in_seconds or has_unit(*texts)), output.style)
+        in_seconds = model.in_seconds or has_unit(*texts)
+        shown = (
+            intervals_beside(frame, frame.columns[: len(points.columns)], in_seconds)
+            if output.style == "table"
+            else frame
+        )
+        show(rows.render(shown, output.style, in_seconds), output.style)
     if saved is not None:
         if saved.suffix.lower() == ".csv":
             write_atomically(saved, rows.render(frame, "csv", False) + "\n")
@@ -100,11 +109,14 @@ def _base(model: ModelFlags, points: Any, metrics: Any, search: SearchFlags) -> 
     """The points, the model that they change, and its log. What the points will set may be left out of the flags."""
     from bulkq.planning.metrics import parse_metrics, parse_targets
     from bulkq.planning.points import WAYS
+    from bulkq.planning.settings import ALIASES, spelled
 
     settings = set(points.settings.values())
     if model.source is None:
+        vary = spelled(search.vary)
+        model = with_clients(model, {ALIASES.get(vary, vary), *(settings if model.think else ())})
         given = {
-            "rate": model.rate or model.slot_probability or model.d0,
+            "rate": model.rate or model.slot_probability or model.d0 or model.gap or model.clients,
             "service": model.service or model.service_by_size,
         }
         stand_ins: dict[str, Any] = {part: "1" for part in given if not given[part] and settings & WAYS[part]}
@@ -115,7 +127,7 @@ def _base(model: ModelFlags, points: Any, metrics: Any, search: SearchFlags) -> 
     report = search.report(model, asked, settings | {search.vary or ""})
     complain("note", *report.notes)
     # The log stands for the arrivals only while the points leave their shape alone.
-    return points, report.queue, None if "arrivals.batch" in settings else report.log
+    return points, report.queue, None if settings & _RESHAPING else report.log
 
 
 def _axes(texts: list[str]) -> dict[str, list[Any]]:

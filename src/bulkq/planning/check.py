@@ -151,8 +151,8 @@ def _judge(entry: _Entry, reference: _Entry, queue: Queue, confidence: float, un
     else:
         expected, found = np.array([reference.row.mean]), np.array([row.mean])
     if rate:  # An error in probability counts for as much as can be served.
-        capacity = queue.servers * queue.rule.max / queue.law().mean
-        scale = max(reference.row.mean, capacity if math.isfinite(capacity) else queue.arrivals.customer_rate)
+        capacity = queue.replicas * queue.servers * queue.rule.max / queue.law().mean
+        scale = max(reference.row.mean, capacity if math.isfinite(capacity) else queue.offered_rate)
     own: Any = entry.error * scale
     if simulated:
         low, high = entry.value.interval(*asked, confidence=confidence)

@@ -23,12 +23,13 @@ _AGREE = 1e-5  # Methods are refined between releases, so a figure computed agai
 class Checkpoint:
     """`rows` are those finished so far, of a sweep of `count` points. With no `file`, they are kept in memory alone.
 
-    `fingerprint` names the sweep in each format. `rechecked` computes again what format 1 leaves in doubt.
+    `fingerprints` has the sweep's name in each format, and then that of any other sweep whose rows it can take over.
+    `rechecked` computes again what format 1 leaves in doubt.
     """
 
     file: str | os.PathLike[str] | None
     count: int
-    fingerprint: Callable[[int], str]
+    fingerprints: Callable[[int], list[str]]
     rechecked: Callable[[list[int]], Iterable[tuple[int, Row]]]
 
     def __post_init__(self) -> None:
@@ -36,22 +37,22 @@ class Checkpoint:
         self.rows: dict[int, Row] = {}
         if self.path is None:
             return
-        header = self._header(_FORMAT)
+        headers = self._headers(_FORMAT)
         if self.path.exists():
-            self._read(self.path, header)
-        write_atomically(self.path, header + _lines(self.rows.items()))
+            self._read(self.path, headers)
+        write_atomically(self.path, headers[0] + _lines(self.rows.items()))
 
-    def _header(self, version: int) -> str:
-        return json.dumps({"format": version, "sweep": self.fingerprint(version)}) + "\n"
+    def _headers(self, version: int) -> list[str]:
+        return [json.dumps({"format": version, "sweep": name}) + "\n" for name in self.fingerprints(version)]
 
-    def _read(self, path: Path, header: str) -> None:
+    def _read(self, path: Path, headers: list[str]) -> None:
         if not path.is_file():
             raise BulkqError(f"the checkpoint {path} is not a regular file", "name one")
         refusal = f"{path} is not the checkpoint of this sweep"
         with path.open("r+", encoding="utf-8", errors="replace") as stream:  # Fails now if rows could not be added.
-            first = stream.readline(len(header))
-            old = first.startswith('{"format": 1,') and first == self._header(1)
-            if first and first != header and not old:
+            first = stream.readline(len(headers[0]))
+            old = first.startswith('{"format": 1,') and first in self._headers(1)
+            if first and first not in headers and not old:
                 raise BulkqError(refusal, _START_AGAIN)
             for line in stream:
                 with suppress(ValueError, TypeError):  # A line that a kill cut short.
@@ -79,7 +80,7 @@ class Checkpoint:
             return f"{kept} {self.path} (run the same sweep to resume)"
         handle, name = tempfile.mkstemp(".jsonl", "bulkq-sweep-")
         os.close(handle)
-        write_atomically(name, self._header(_FORMAT) + _lines(self.rows.items()))
+        write_atomically(name, self._headers(_FORMAT)[0] + _lines(self.rows.items()))
         return f"{kept} {name} (run the same sweep with that as its checkpoint to resume)"
 
 

@@ -26,7 +26,7 @@ def _described(value: Any) -> Any:
 
 def first_fingerprint(queue: Queue | None, metrics: Sequence[str], search: Any, judge: Judge, points: Points) -> str:
     """Saved files hold it, so it must not change. It rests on reprs, which many laws share."""
-    parts = [_described(queue), metrics, search, judge.method, judge.tol, judge.initial, judge.customers, judge.seed]
+    parts = [_described(queue), metrics, search, *judge.options]
     parts += [[name, *map(_described, points.columns[name])] for name in points.settings]
     digest = hashlib.sha256(json.dumps(parts, default=str, skipkeys=True).encode())
     digest.update(b"" if judge.log is None else judge.log.times.tobytes() + judge.log.sizes.tobytes())

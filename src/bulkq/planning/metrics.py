@@ -13,7 +13,7 @@ from bulkq.solvers.registry import FIELDS
 from bulkq.units import parse_duration, parse_rate
 
 _DURATIONS = ("wait", "batch_wait", "sojourn", "clear", "passage", "busy_period")
-_SHARES = ("loss", "utilization", "load", "fill_rate", "order_fill_rate")
+_SHARES = ("loss", "abandonment", "utilization", "load", "fill_rate", "order_fill_rate")
 _SCALARS = (*_SHARES, "throughput", "settling_time", "backorders", "on_hand")
 _NAMES = (*FIELDS["steady"], "load", "clear", "passage", "busy_period", "settling_time", *MEASURES)
 _STATISTICS = "mean, std, var, median, a percentile such as p99, sf(x), cdf(x) or pmf(k)"
@@ -27,7 +27,10 @@ _LONGEST = 1000
 
 @dataclass(frozen=True)
 class Metric:
-    """A `statistic` of a field, perhaps at a `point`. With a `time` it is transient, from `initial` customers."""
+    """A `statistic` of a field, perhaps at a `point`. With a `time` it is transient, from `initial` customers.
+
+    A backlog that is `drained` is clear once the servers can hold all who are present.
+    """
 
     text: str
     name: str
@@ -36,6 +39,7 @@ class Metric:
     level: int | None = None
     time: float | None = None
     initial: int | None = None
+    drained: bool = False
 
     @property
     def question(self) -> str:
@@ -44,6 +48,12 @@ class Metric:
         if self.name in ("busy_period", "settling_time", "load"):
             return self.name
         return "steady" if self.time is None else "transient"
+
+    @property
+    def asked(self) -> tuple[Any, ...]:
+        """The question with its arguments. Metrics that share them are read from one result."""
+        level = self.level if self.question == "first_passage" else None
+        return self.question, self.time, self.initial, level, self.drained
 
     @property
     def unit(self) -> str:
@@ -59,11 +69,11 @@ class Metric:
         """Whether its field is the distribution of a duration."""
         return self.name in _DURATIONS
 
-    def of(self, value: Any) -> float:
+    def of(self, value: Any) -> Any:
         """The figure, given its field."""
         if self.statistic is None:
-            return float(value)
-        return float(getattr(value, self.statistic)(*(() if self.point is None else (self.point,))))
+            return value
+        return getattr(value, self.statistic)(*(() if self.point is None else (self.point,)))
 
 
 @dataclass(frozen=True)

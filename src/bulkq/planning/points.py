@@ -23,8 +23,12 @@ from bulkq.units import parse_duration, parse_rate
 
 MOST_POINTS = 1_000_000
 TARGET = "target"
-WAYS = {"rate": {"arrivals", "arrivals.rate", "load"}, "service": {"service", "service.mean", "service.rate"}}
+WAYS = {
+    "rate": {"arrivals", "arrivals.rate", "arrivals.gap", "arrivals.count", "load"},
+    "service": {"service", "service.mean", "service.rate"},
+}
 _DECIMAL_COMMA = r"^(?![1-9]\d{0,2},\d{3}(?!\d))(\d+),(\d+)(?=[^\d,=]*$)"
+_COMMON = ("rate", "batch", "timeout", "max_batch", "clients")  # Aliases that a misspelt column may have meant.
 _OWN = {"service_by_size": "service", TARGET: TARGET}
 
 
@@ -114,7 +118,7 @@ def _rows(columns: dict[str, list[Any]], lines: list[int]) -> Points:
     """Columns that are no settings are labels, and are passed through."""
     settings, notes = {name: _setting(name) for name in columns if _is_setting(name)}, []
     for name in (name for name in columns if name not in settings):
-        if near := get_close_matches(spelled(name), (*SETTINGS, "rate", "batch", "timeout", "max_batch"), 1, 0.8):
+        if near := get_close_matches(spelled(name), (*SETTINGS, *_COMMON), 1, 0.8):
             notes.append(f"column {name!r} is no setting, so it changes nothing: did you mean {near[0]!r}?")
     if not settings:
         cause = f"none of the columns {list(columns)[:12]} is a setting"
@@ -134,18 +138,20 @@ def _rate(text: str, name: str) -> Any:
 
 _READERS: dict[str, values.Parser] = {
     "batching.max": values.batch_limit,
-    "batching.min": values.whole,
+    **dict.fromkeys(("batching.min", "replicas", "arrivals.count"), values.whole),
     **dict.fromkeys(("arrivals.p", "load"), values.number),
     **dict.fromkeys(("service.rate", "catastrophe_rate"), parse_rate),
-    **dict.fromkeys(("admission", "batching.timer"), lambda text, _: text.lower()),
+    **dict.fromkeys(("admission", "routing", "batching.timer"), lambda text, _: text.lower()),
     "arrivals.rate": _rate,
     "arrivals.batch": values.batch,
     "service": values.law,
-    "service.mean": parse_duration,
+    **dict.fromkeys(("service.mean", "patience.mean"), parse_duration),
+    **dict.fromkeys(("arrivals.gap", "arrivals.think"), values.time_or_law),
+    "patience": values.or_unlimited(values.time_or_law),
     "servers": values.or_unlimited(values.whole, math.inf),
     "buffer": values.or_unlimited(values.whole),
     "batching.timeout": values.or_unlimited(parse_duration),
-    "batching.join": _truth,
+    **dict.fromkeys(("batching.join", "batching.split"), _truth),
 }
 
 

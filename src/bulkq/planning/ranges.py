@@ -5,15 +5,20 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from bulkq.errors import ModelError
-from bulkq.model.arrivals import Bernoulli
+from bulkq.model.arrivals import Bernoulli, Clients
 from bulkq.model.laws import Deterministic
-from bulkq.planning.search import SearchRange, digits
-from bulkq.planning.settings import capacity, changed
+from bulkq.planning.judging import SIMULATION
+from bulkq.planning.metrics import parse_metrics
+from bulkq.planning.search import SearchRange, digits, digits_for
+from bulkq.planning.settings import capacity, changed, require_open
 from bulkq.planning.trials import Trials
+from bulkq.simulation.stages import briefly
 
 _START = 0.9  # The load at which a search begins: those above it are slow to solve, and seldom needed.
 _LOWER = (0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 1e-3, 1e-4, 1e-5, 1e-6)
 _HIGHER = (0.95, 0.98, 0.99, 0.997, 0.999, 0.9999, 0.99999, 1.0, *(2.0**power for power in range(1, 21)))
+_CROWD = 256  # The most clients that are tried, as a multiple of those who keep the servers busy.
+_ON_ORDER = parse_metrics("number.mean, number.std")
 
 
 def _doubling(start: int, step: float, most: float) -> Iterator[int]:
@@ -38,22 +43,78 @@ def _by_load(full: float, figures: int, inverse: bool = False) -> SearchRange:
     return SearchRange(at(_START), map(at, _LOWER), map(at, _HIGHER), digits(figures), len(_LOWER))
 
 
+def _drain_rate(trials: Trials) -> float:
+    """Customers per unit of time, over those who arrive, that a replica must serve to clear its backlog in time."""
+    rates = [0.0]
+    for target in trials.targets:
+        metric = target.metric
+        time = target.limit if metric.unit == "duration" else metric.point
+        backlog = trials.judge.initial if metric.initial is None else metric.initial
+        if metric.name == "clear" and time and isinstance(backlog, int) and metric.statistic != "std":
+            rates.append(backlog / time * (target.upper != (metric.statistic == "cdf")))
+    return max(rates)
+
+
+def _fleet(name: str, trials: Trials) -> SearchRange:
+    """For servers or replicas, from the fewest that keep up."""
+    queue = trials.queue
+    size, time = queue.full_batch
+    arriving = queue.offered_rate * time / size  # In servers kept busy, as is `draining`.
+    # The slower a backlog clears, the longer it takes to judge, so the start allows for that too.
+    draining = _drain_rate(trials) * time / size if queue.patience is None and not queue.catastrophe_rate else 0.0
+    if name == "servers":
+        offered = arriving / queue.replicas + draining
+    else:
+        offered = arriving / (queue.servers - draining if draining < queue.servers else queue.servers)
+    offered = min(offered, 2**19) if draining else offered
+    step = max(math.isqrt(int(offered)) // 4, 1)
+    patience = 6 + int(math.log2(queue.arrivals.sizes.mean + 1))
+    return _counted(int(offered) + step, step, 2**20, patience, least=1)
+
+
+def _clients(trials: Trials) -> SearchRange:
+    """More are cheaper, as a higher rate is."""
+    queue = trials.queue
+    if not isinstance(queue.arrivals, Clients):
+        raise ModelError("only Clients have a count", "give the queue Clients", "vary the rate")
+    busy = min(queue.arrivals.count / (queue.load or 1.0), 2**19)
+    start = max(round(_START * busy), 1)
+    span = _counted(start, max(start // 8, 1), min(_CROWD * max(start, 4), 2**20), least=1)
+    return replace(span, costlier=span.cheaper, cheaper=span.costlier)
+
+
+def _patience(trials: Trials, figures: int) -> SearchRange:
+    """The shortest that keeps enough customers; or if no target asks for that, the longest that keeps delays down."""
+    queue = trials.queue
+    start = queue.law().mean + (queue.rule.timeout or 0.0)
+    changed(queue, {"patience.mean": start})  # A law with no scale is refused here, not at each trial.
+    longer, shorter = [start * 2.0**power for power in range(1, 15)], [start / 4.0**power for power in range(1, 8)]
+    if any(target.metric.name in ("abandonment", "throughput") for target in trials.targets):
+        return SearchRange(start, longer, shorter, digits(figures), len(longer))
+    return SearchRange(start, shorter, longer, digits(figures), len(shorter))
+
+
 def range_for(name: str, trials: Trials) -> SearchRange:
-    queue, figures = trials.queue, 6 if trials.judge.exact else 3
+    queue, judge = trials.queue, trials.judge
+    figures = {"replay": 3, SIMULATION: digits_for(judge.rtol)}.get(judge.method, 6)
     arrivals, endless = queue.arrivals, queue.servers == math.inf
     if name == "base_stock":
-        number = trials.answers({}).result(trials.extra[0]).number
-        start = math.ceil(number.mean())
-        return _counted(start, math.ceil(min(number.std(), start + arrivals.sizes.mean)) or 1, 2**30, 12)
+        with briefly():
+            mean, spread = map(trials.answers({}).figure, _ON_ORDER)
+        start = math.ceil(mean)
+        return _counted(start, math.ceil(min(spread, start + arrivals.sizes.mean)) or 1, 2**30, 12)
     if name == "buffer":
         # Nothing may change until the buffer holds a whole batch.
         widest = max(queue.rule.max, min(arrivals.sizes.reach(1e-6), 1e6))
         return _counted(0, 1, 2**24, patience=6 + int(math.log2(widest + 1)))
-    if name == "servers":
-        offered = arrivals.customer_rate * queue.law().mean / queue.rule.max
-        step = max(math.isqrt(int(offered)) // 4, 1)
-        return _counted(int(offered) + step, step, 2**20, patience=6 + int(math.log2(arrivals.sizes.mean + 1)), least=1)
+    if name in ("servers", "replicas"):
+        return _fleet(name, trials)
+    if name == "arrivals.count":
+        return _clients(trials)
+    if name == "patience.mean":
+        return _patience(trials, figures)
     if name == "arrivals.rate":
+        require_open(arrivals)
         return _by_load((arrivals.batch_rate or 1.0) if endless else capacity(queue), figures)
     if not arrivals.batch_rate:
         raise ModelError("with no arrivals in the long run, service cannot be sized by load", "give a rate above 0")

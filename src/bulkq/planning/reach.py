@@ -8,14 +8,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bulkq.errors import Message, Remedies, TargetError
+from bulkq.model.arrivals import Clients
 from bulkq.model.by_size import BySize
-from bulkq.model.features import BASIC, Scope
+from bulkq.model.features import DEPLOYED, Scope
 from bulkq.model.laws import Law
 from bulkq.model.queue import Queue
 from bulkq.planning.batch_search import MAX, RATE, TIMEOUT
 from bulkq.planning.metrics import Target
 
-_SCOPE = Scope(BASIC)
+_SCOPE = Scope(DEPLOYED)
 _ROUNDING = 1e-9
 _MORE = ("add servers", "serve faster", "lower the rate")
 
@@ -30,19 +31,25 @@ class Reach:
         self.queue, self.names = queue, names
         mean, most = queue.law().mean, max(span(MAX, queue.rule.max))
         self.least, self.most = (rate * queue.arrivals.sizes.mean for rate in span(RATE, queue.arrivals.batch_rate))
-        self.lossless = queue.buffer is None and "buffer" not in names
+        if isinstance(queue.arrivals, Clients):  # Their rate follows the queue's.
+            self.least, self.most = 0.0, math.inf
+        self.roomy = queue.buffer is None and "buffer" not in names
+        self.patient = queue.patience is None and "patience.mean" not in names
+        self.lossless = self.roomy and self.patient
         self.joins = queue.batching is not None and queue.batching.join
         # The factor on every service time.
         self.stretch = min(span("service.mean", mean)) / mean
         if "service.rate" in names:
             self.stretch = _ratio(1 / mean, max(span("service.rate", 0.0)))
         self.laws = _laws(queue, most, MAX in names or TIMEOUT in names)
-        servers = max(span("servers", queue.servers))
+        self.replicas = max(span("replicas", queue.replicas))
+        servers = max(span("servers", queue.servers)) * self.replicas
         # A table may do best short of the full batch, and those who join fill a service that began smaller.
         each = max((most if self.joins else size) / law.mean for size, law in self.laws.items())
         self.capacity = _ratio(servers * each, self.stretch)
-        self.full = self.capacity if MAX in names else _ratio(servers * most / mean, self.stretch)
-        self.varies = bool({RATE, MAX, "servers", "service.mean", "service.rate"} & set(names))
+        size, time = queue.full_batch
+        self.full = self.capacity if MAX in names else _ratio(servers * size / time, self.stretch)
+        self.varies = bool({RATE, MAX, "servers", "replicas", "service.mean", "service.rate"} & set(names))
 
     def check(self, targets: Sequence[Target]) -> None:
         for target in targets if _SCOPE.takes(self.queue) else ():
@@ -67,7 +74,9 @@ class Reach:
         load = _ratio(self.least, self.capacity)
         if metric.name == "throughput" and not target.upper:
             return _beyond(target, self.capacity, "the servers can do no more", "add servers or serve faster")
-        if metric.name == "loss" and target.upper and load > 1:
+        # The excess has to leave somehow. If there are two ways out, either might take it all.
+        only_way = {"loss": self.patient, "abandonment": self.roomy and not self.patient}
+        if only_way.get(metric.name) and target.upper and load > 1:
             return _beyond(target, 1 - 1 / load, self._load(self.capacity), _MORE)
         if self.joins or not self.stretch:  # One who joins stays for only part of a service.
             return None
@@ -77,7 +86,8 @@ class Reach:
             return None
         quickest = min(law.mean for law in self.laws.values()) * self.stretch
         if metric.name == "number" and metric.statistic == "mean" and self.lossless:
-            return _beyond(target, self.least * quickest, "that many are in service alone", "serve faster")
+            serving = self.least * quickest / self.replicas
+            return _beyond(target, serving, "that many are in service alone", "serve faster")
         if metric.name != "sojourn" or metric.statistic not in ("mean", "ppf", "sf", "cdf"):
             return None
         best = quickest if metric.statistic == "mean" else self._service(target)

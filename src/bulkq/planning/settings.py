@@ -10,16 +10,25 @@ import numpy as np
 
 from bulkq.errors import ModelError
 from bulkq.model import checks
-from bulkq.model.arrivals import Arrivals, Bernoulli, MarkovArrivals, Poisson, Schedule
+from bulkq.model.arrivals import Arrivals, Bernoulli, Clients, MarkovArrivals, Poisson, Renewal, Schedule
 from bulkq.model.by_size import BySize
-from bulkq.model.features import BASIC, Scope
-from bulkq.model.laws import Deterministic, Empirical, Erlang, Exponential, PhaseType, ScipyLaw
+from bulkq.model.features import DEPLOYED, Scope
+from bulkq.model.laws import Deterministic, Empirical, Erlang, Exponential, PhaseType, ScipyLaw, law_of
 from bulkq.model.queue import Batching, Queue
 from bulkq.planning.scaled import multiplied
 
+# The fields of the arrivals that can be set, with the kinds that have each.
+_ARRIVALS = {
+    "batch": (Poisson, Bernoulli, MarkovArrivals, Renewal),
+    "p": (Bernoulli,),
+    "gap": (Renewal,),
+    "count": (Clients,),
+    "think": (Clients,),
+}
 SETTINGS = (
     *(field.name for field in fields(Queue)),
-    *("arrivals.rate", "arrivals.batch", "arrivals.p", "service.mean", "service.rate", "load"),
+    *(f"arrivals.{name}" for name in ("rate", *_ARRIVALS)),
+    *("service.mean", "service.rate", "patience.mean", "load"),
     *(f"batching.{field.name}" for field in fields(Batching)),
 )
 # The command's flags have these names.
@@ -27,13 +36,14 @@ ALIASES = {
     **dict.fromkeys(("rate", "arrival_rate"), "arrivals.rate"),
     **dict.fromkeys(("service.value", "service_time"), "service.mean"),
     **{f"{name}_batch": f"batching.{name}" for name in ("max", "min")},
-    **{name: f"batching.{name}" for name in ("timeout", "timer", "join")},
-    "batch": "arrivals.batch",
+    **{name: f"batching.{name}" for name in ("timeout", "timer", "join", "split")},
+    **{name: f"arrivals.{name}" for name in ("batch", "gap", "think")},
+    "clients": "arrivals.count",
     "service_rate": "service.rate",
 }
 # The field that holds the times of each kind of law.
 _TIMES = {Exponential: "mean", Erlang: "mean", Deterministic: "value", Empirical: "values"}
-_LOAD_FOLLOWS_RATE = Scope(BASIC)
+_LOAD_FOLLOWS_RATE = Scope(DEPLOYED)
 
 
 def unknown(what: str, name: object, known: Sequence[str]) -> ModelError:
@@ -57,8 +67,8 @@ def setting_name(name: Any, known: tuple[str, ...] = SETTINGS) -> str:
 def changed(queue: Queue, changes: Mapping[str, Any]) -> Queue:
     """The queue with these settings, and with every other field as it was, known here or not.
 
-    `arrivals.rate` and `service.mean` keep the shape of their part and change its speed. `load` sets the arrival
-    rate, after all else. A batching `min` that was left to its default follows `max` and `timeout`.
+    `arrivals.rate`, `service.mean` and `patience.mean` keep the shape of their part and change its speed. `load` sets
+    the arrival rate, after all else. A batching `min` that was left to its default follows `max` and `timeout`.
     """
     given = {}
     for key, value in changes.items():
@@ -74,16 +84,17 @@ def changed(queue: Queue, changes: Mapping[str, Any]) -> Queue:
     parts = {field.name: given.get(field.name, getattr(queue, field.name)) for field in fields(Queue)}
     own = {name.removeprefix("batching."): value for name, value in given.items() if name.startswith("batching.")}
     parts["batching"] = rebatched(parts["batching"], own) if own else parts["batching"]
-    if "arrivals.p" in given and not isinstance(parts["arrivals"], Bernoulli):
-        raise ModelError("arrivals.p is for Bernoulli arrivals", "set arrivals.rate")
-    if own := {key: given[f"arrivals.{key}"] for key in ("batch", "p") if f"arrivals.{key}" in given}:
-        parts["arrivals"] = replace(parts["arrivals"], **own)
+    if own := {key: given[f"arrivals.{key}"] for key in _ARRIVALS if f"arrivals.{key}" in given}:
+        parts["arrivals"] = _rearranged(parts["arrivals"], own)
     queue = replace(queue, **parts)
     if "service.rate" in given:
         given["service.mean"] = 1 / checks.number(given["service.rate"], "service.rate", positive=True)
     if "service.mean" in given:
         mean = checks.duration(given["service.mean"], "service.mean", positive=True)
         queue = replace(queue, service=_stretched(queue.service, mean, queue.law().mean))
+    if "patience.mean" in given:  # With no shape to keep, it is a plain time.
+        mean, old = checks.duration(given["patience.mean"], "patience.mean"), queue.patience
+        queue = replace(queue, patience=_stretched(old, mean, law_of(old).mean) if old and mean else mean)
     if "load" in given:
         given["arrivals.rate"] = checks.number(given["load"], "load") * capacity(queue)
     if "arrivals.rate" in given:
@@ -91,12 +102,40 @@ def changed(queue: Queue, changes: Mapping[str, Any]) -> Queue:
     return queue
 
 
+def _rearranged(arrivals: Arrivals, changes: Mapping[str, Any]) -> Arrivals:
+    """With these fields. A gap makes any arrivals a `Renewal`, and a count makes them `Clients`."""
+    if "gap" in changes and "count" in changes:
+        raise ModelError("arrivals.gap and arrivals.count are for two kinds of arrivals", "keep one")
+    if "count" in changes and not isinstance(arrivals, Clients):
+        if arrivals.sizes.fixed != 1:
+            raise ModelError("Clients send one customer each, but these arrivals come in batches", "leave out batch")
+        arrivals = Clients(changes["count"])
+    if "gap" in changes and not isinstance(arrivals, Renewal):
+        if isinstance(getattr(arrivals, "d1", None), Mapping):
+            raise ModelError("arrivals.gap cannot replace arrivals whose d1 gives the sizes", "give a new Renewal")
+        arrivals = Renewal(changes["gap"], arrivals.batch)
+    for name in changes:
+        if not isinstance(arrivals, _ARRIVALS[name]):
+            kinds = " or ".join(kind.__name__ for kind in _ARRIVALS[name])
+            remedy = "set arrivals.count" if name == "think" or isinstance(arrivals, Clients) else "set arrivals.rate"
+            raise ModelError(f"arrivals.{name} is for {kinds} arrivals, not {type(arrivals).__name__}", remedy)
+    return replace(arrivals, **changes)  # type: ignore[type-var]
+
+
+def require_open(arrivals: Arrivals) -> None:
+    if isinstance(arrivals, Clients):
+        cause = "Clients wait for their replies, so their rate and load cannot be set"
+        raise ModelError(cause, "change the number of clients", "their think time")
+
+
 def capacity(queue: Queue) -> float:
     """The rate of arriving batches at which the load is 1."""
     _LOAD_FOLLOWS_RATE.require(queue, "setting the load", "set arrivals.rate")
+    require_open(queue.arrivals)
     if queue.servers == math.inf:
         raise ModelError("infinitely many servers have no load", "set arrivals.rate")
-    return float(queue.rule.max * queue.servers / (queue.law().mean * queue.arrivals.sizes.mean))
+    size, time = queue.full_batch
+    return float(size * queue.servers * queue.replicas / (time * queue.arrivals.sizes.mean))
 
 
 def rebatched(batching: Batching | None, changes: Mapping[str, Any]) -> Batching:
@@ -109,9 +148,12 @@ def rebatched(batching: Batching | None, changes: Mapping[str, Any]) -> Batching
 
 
 def _paced(arrivals: Arrivals, rate: Any) -> Arrivals:
+    require_open(arrivals)
     if isinstance(arrivals, Poisson) and (isinstance(rate, Schedule) or not isinstance(arrivals.rate, Schedule)):
         return replace(arrivals, rate=rate)
-    rate = checks.number(rate, "arrivals.rate")
+    rate = checks.number(rate, "arrivals.rate", positive=isinstance(arrivals, Renewal))
+    if isinstance(arrivals, Renewal):
+        return replace(arrivals, gap=_stretched(arrivals.gap, 1 / rate, law_of(arrivals.gap).mean))
     if isinstance(arrivals, Bernoulli):
         return replace(arrivals, p=rate * arrivals.slot)
     if not arrivals.batch_rate:
@@ -142,7 +184,7 @@ def _stretched(law: Any, new: float, old: float) -> Any:
     if isinstance(law, PhaseType):
         return replace(law, generator=np.array(law.generator) * old / new)
     if not isinstance(law, ScipyLaw):
-        raise ModelError(f"{law!r} has no scale, so its mean cannot be set", "sweep service over whole laws instead")
+        raise ModelError(f"{law!r} has no scale, so its mean cannot be set", "sweep over whole laws instead")
     source = law.foreign.source
     if law.foreign.discrete:
         return _stretched(Empirical(*law.atoms or ()), new, old)

@@ -6,26 +6,29 @@ from collections.abc import Generator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import polars as pl
 
 from bulkq import limits, progress
 from bulkq.errors import BulkqError, ModelError, Remedy
+from bulkq.limits import RTOL
 from bulkq.logs.log import Log
 from bulkq.logs.reading.opening import Readable
 from bulkq.model import checks
 from bulkq.model.inputs import Initial
 from bulkq.model.queue import Queue, checked_queue
 from bulkq.planning.checkpoint import Checkpoint
+from bulkq.planning.clearing import DRAINED, as_meant
 from bulkq.planning.cluster import Stalled
+from bulkq.planning.findings import described
 from bulkq.planning.fingerprint import fingerprint
 from bulkq.planning.first_format import doubtful, first_fingerprint
-from bulkq.planning.judging import Answers, Judge, merged
+from bulkq.planning.judging import Answers, Judge, merged, with_ends
 from bulkq.planning.metrics import Metric, parse_metrics, parse_targets
 from bulkq.planning.points import TARGET, Points, point_queue, read_points, shown
-from bulkq.planning.sizing import Between, Objective, size, varied
+from bulkq.planning.sizing import Between, Objective, Sizing, sized, varied
 from bulkq.planning.trials import REPLAYED
 from bulkq.planning.workers import share_out
 from bulkq.results.tabular import Row
@@ -67,27 +70,40 @@ class _Task:
         judge = self.judge.paced(self.queue or queue, queue)
         known: Mapping[str, float] = {}
         sources: list[Mapping[str, float]] = []
+        notes: list[str] = []
         if self.search:
             target = changes.get(self.own or "") or self.search["target"]
-            found = size(queue, **self.search | {"target": target}, **vars(judge))
+            found = sized(queue, judge=judge, **self.search | {"target": target})
             known, stock = found.chosen.figures, found.chosen.setting.get("base_stock")
-            row |= {**found.chosen.setting, **known}
+            row |= {**found.chosen.setting, **with_ends(known)}
+            notes += _doubts(found)
             sources.append(found.chosen.methods or {found.method: found.result.error})
             judge, queue = judge.paced(queue, found.queue), found.queue
         answers, reasons = Answers(queue, judge), []
-        for metric in self.metrics:
+        for metric in (as_meant(metric, queue) for metric in self.metrics):
             try:
                 if metric.question == "steady" and (figure := answers.replayed(metric)) is not None:
                     row[metric.text + REPLAYED] = figure
                 if metric.text not in known:
-                    row[metric.text] = answers.figure(metric, stock)
-                    sources.append(answers.source(metric))
+                    figure, source = answers.read(metric, stock)
+                    row |= with_ends({metric.text: figure})
+                    sources.append(source)
+                    notes += [DRAINED] * metric.drained
             except BulkqError as error:
                 reasons.append(str(error.message.worded(self.words)))
         if errors := merged(sources):
             row |= {"method": ", ".join(errors), "error": max(errors.values())}
+        if notes:
+            row["note"] = "; ".join(dict.fromkeys(notes))
         if reasons:
             row["reason"] = "; ".join(dict.fromkeys(reasons))
+
+
+def _doubts(found: Sizing) -> list[str]:
+    """What has to be said of a sizing, since a row has no room for all its notes."""
+    doubtful = [found.chosen] if found.chosen.unproven else [trial for trial in found.neighbours if trial.close]
+    drained = [DRAINED] if DRAINED in found.notes else []
+    return drained + [f"{described(trial.setting)} is {trial.shortcoming}" for trial in doubtful]
 
 
 @dataclass(frozen=True)
@@ -105,14 +121,20 @@ class _Job:
             for rows in finished:
                 yield [(places[index], row) for index, row in rows]
 
-    def fingerprint(self, version: int) -> str:
+    def fingerprints(self, version: int) -> list[str]:
+        """Its own, and under "any" that of the exact sweep too, since "any" would give the rows that that has kept."""
+        judge = self.task.judge
+        judges = [judge, replace(judge, method="auto")] if judge.method == "any" else [judge]
+        return [self._fingerprint(version, each) for each in judges]
+
+    def _fingerprint(self, version: int, judge: Judge) -> str:
         """Of all that the rows depend on. Labels, limits and workers may change between runs."""
-        task, points, judge = self.task, self.points, self.task.judge
+        task, points = self.task, self.points
         metrics = [metric.text for metric in task.metrics]
         if version == 1:
             return first_fingerprint(task.queue, metrics, task.search, judge, points)
         log = judge.log and [judge.log.times, judge.log.sizes, judge.log.service_times, judge.log.row_sizes]
-        options = [judge.method, judge.tol, judge.initial, judge.customers, judge.seed, log]
+        options = [*judge.options, log]
         columns = [[name, points.columns[name]] for name in points.settings]
         return fingerprint([task.queue, task.needed, metrics, task.search, options, columns, points.lines is None])
 
@@ -135,8 +157,9 @@ def sweep(
     method: str = "auto",
     tol: float | None = None,
     log: Log | None = None,
-    customers: int = 1_000_000,
+    customers: int | None = None,
     seed: int = 0,
+    rtol: float = RTOL,
     workers: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> pl.DataFrame:
@@ -150,7 +173,8 @@ def sweep(
         executor: Runs the points, and is left running. If its workers cannot go on, a `BulkqError` says where the
             finished rows are.
         vary, target, objective, between: With these, each point is first sized as by `size`.
-        initial, method, tol, log, customers, seed: As for `size`.
+        initial, method, tol, log, customers, seed, rtol: As for `size`. A simulated figure is followed by the ends
+            of its 95% interval, in columns such as "loss_low" and "loss_high".
         workers: How many processes to use. By default a long sweep uses every core.
         checkpoint: A file that keeps finished rows, so that the same call resumes.
 
@@ -169,13 +193,13 @@ def sweep(
     queue = None if queue is None else checked_queue(queue)
     asked = parse_metrics(metrics) if metrics or not search else []
     ceilings = {name: limits.limit(name) for name in limits.DEFAULTS}
-    judge = Judge(method, tol, initial, log, customers, seed)
+    judge = Judge(method, tol, initial, log, customers, seed, rtol)
     task = _Task(queue, points.needed, asked, judge, search, own, ceilings, remedy_words.get({}))
     workers = None if workers is None else checks.whole(workers, "workers", 1)
     for note in points.notes:
         warnings.warn(note, stacklevel=2)
     job = _Job(task, points, executor, workers)
-    kept = Checkpoint(checkpoint, len(points), job.fingerprint, job.rechecked)
+    kept = Checkpoint(checkpoint, len(points), job.fingerprints, job.rechecked)
     try:
         with closing(job.run([place for place in range(len(points)) if place not in kept.rows])) as finished:
             for rows in finished:
@@ -188,10 +212,12 @@ def sweep(
 
 def _frame(points: Points, task: _Task, rows: list[Row]) -> pl.DataFrame:
     last = {"method": pl.String, "error": pl.Float64, "reason": pl.String}
-    asked = [name for metric in task.metrics for name in (metric.text, metric.text + REPLAYED)]
+    asked = [metric.text for metric in task.metrics]
     found = dict.fromkeys(name for row in rows for name in row if name not in last)
-    names = [name for name in found if name not in asked]  # What the sizing gave comes first.
-    names += [name for name in asked if name in found or any(name == metric.text for metric in task.metrics)]
+    endings = ("", "_low", "_high", "_at_most", REPLAYED)
+    own = [name for name in found if name not in asked and not name.endswith(endings[1:])]  # The sizing's come first.
+    names = [name + end for name in (*own, *asked) for end in endings if not end or name + end in found]
+    names.sort(key=lambda name: name == "note")
     for place, row in enumerate(rows):
         if points.lines is not None and row.get("reason"):
             row["reason"] = f"line {points.lines[place]}: {row['reason']}"
