@@ -60,4 +60,4 @@ def test_a_refusal_offers_the_ways_that_would_work(queue, cause, remedies):
 def test_a_limit_names_itself():
     with bq.allow(memory=10), pytest.raises(bq.LimitError) as refusal:
         bq.transient(bq.Queue(BURSTS, bq.Erlang(50, 1.0)), 1.0)
-    assert refusal.value.remedies[-1] is Remedy.MORE_MEMORY
+    assert refusal.value.remedies[-2:] == (Remedy.MORE_MEMORY, Remedy.SIMULATE)

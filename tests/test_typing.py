@@ -113,7 +113,7 @@ def test_jedi_completes_the_interface(complete):
     assert complete("bq.steady(q).sojourn.") == shared | {"pdf", "scale", "longest"}
     assert complete("bq.steady(q).number.") >= shared | {"pmf"}
     assert complete("bq.simulate(q).") >= {*FIELDS["steady"], "seed", "customers", "warnings"}
-    assert complete("bq.simulate(q).sojourn.") == shared | {"interval"}
+    assert complete("bq.simulate(q).sojourn.") == shared | {"interval", "pdf"}
 
 
 def test_importing_the_package_loads_none_of_it():

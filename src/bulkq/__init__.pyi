@@ -35,8 +35,8 @@ from bulkq.questions.asking import first_passage as first_passage
 from bulkq.questions.asking import settling_time as settling_time
 from bulkq.questions.asking import steady as steady
 from bulkq.questions.asking import transient as transient
-from bulkq.simulation import replay as replay
-from bulkq.simulation import simulate as simulate
+from bulkq.simulation.questions import replay as replay
+from bulkq.simulation.questions import simulate as simulate
 from bulkq.solvers.papers.duality import dual as dual
 from bulkq.solvers.papers.oduol_functions import bessel_v as bessel_v
 from bulkq.solvers.papers.oduol_functions import kernel_p0 as kernel_p0

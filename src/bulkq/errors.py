@@ -14,7 +14,6 @@ class Remedy(StrEnum):
     SIMULATE = 'use method="any" to have it simulated'
     JUDGE_BY_SIMULATION = 'use method="simulation"'
     AUTO = 'use method="auto"'
-    FREE_TIMER = 'use the "free" timer'
     STEADY = "ask for steady()"
     IN_CYCLE = "ask for steady(queue, times=...)"
     TRANSIENT = "ask for transient()"

@@ -20,6 +20,10 @@ MODELS = [
     bq.Queue(bq.Poisson(0.5), EXPONENTIAL, math.inf),
     bq.Queue(bq.Poisson(0.5), FIXED, batching=bq.Batching(2, 0)),
     bq.Queue(bq.Bernoulli(0.5), FIXED),
+    bq.Queue(bq.Poisson(0.5), FIXED, servers=2),
+    bq.Queue(bq.Poisson(0.5), FIXED, servers=2, buffer=0),
+    bq.Queue(bq.Poisson(0.1, 2), FIXED, batching=bq.Batching(3, split=False)),
+    bq.Queue(bq.Poisson(0.1, {1: 1, 2: 1}), FIXED, batching=bq.Batching(3, split=False)),
     bq.Queue(bq.Poisson(0.5, 2), FIXED, batching=bq.Batching(3, split=False)),
 ]
 HAVING = {

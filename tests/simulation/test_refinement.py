@@ -120,3 +120,11 @@ def test_a_frame_has_the_interval_beside_each_figure():
 def test_bad_settings_are_named(how):
     with pytest.raises(bq.ModelError, match=next(iter(how))):
         simulated(**how)
+
+
+def test_one_seed_gives_every_setting_the_same_arrivals():
+    spans = [
+        (run := bq.simulate(bq.Queue(bq.Poisson(0.5), law, servers), 100_000, seed=3)).customers / run.throughput
+        for law, servers in ((UNIT, 2), (bq.Deterministic(0.5), 3), (bq.Erlang(3, 0.8), 4))
+    ]
+    assert spans == pytest.approx([spans[0]] * 3, rel=2e-4)  # Independent runs would differ by 3e-3.

@@ -12,6 +12,7 @@ import bulkq as bq
 from bulkq.solvers.embedded import moments
 from bulkq.solvers.embedded.moment_identities import Identities
 from bulkq.solvers.embedded.truncation import Truncation
+from bulkq.solvers.embedded.waiting.tagged_position import Tagged
 from tests.support import models
 from tests.support.models import pick
 
@@ -68,7 +69,7 @@ def test_the_identities_agree_with_sums_over_a_light_tail(seed):
             assert Identities(cycle).count(field, order) == pytest.approx(
                 getattr(result, field).moment(order), 1e-8, 1e-11
             )
-        for who in ("every", "first"):
+        for who in (Tagged.EVERY, Tagged.FIRST):
             assert Identities(cycle).to_server(who, order) == pytest.approx(
                 moments.summed_to_server(cycle, who, order), 1e-8, 1e-11
             )

@@ -135,7 +135,7 @@ RUSH = bq.Queue(bq.Poisson(bq.Schedule({0: 10, 28_800: 20, 39_600: 10}, period=8
         lambda: bq.transient(RUSH, 7 * 86_400),
         lambda: bq.steady(RUSH),
         lambda: bq.settling_time(bq.Queue(bq.Poisson(0.001, 500), UNIT), 10**9),
-        lambda: bq.first_passage(bq.Queue(bq.Poisson(2.0), UNIT), 10**9, 0),
+        lambda: bq.first_passage(bq.Queue(bq.Poisson(2.0), UNIT), 10**9, 0, method="markov"),
         lambda: bq.first_passage(bq.Queue(bq.Poisson(0.999 / 500, 500), UNIT), 10**6, 0).sf(1e12),
     ],
 )

@@ -50,7 +50,7 @@ class Effort:
         """Reading a simulated figure refines it. A plain number was refined as it was taken from its result."""
         if name not in self.aims:
             return
-        for law in (value for value in values if hasattr(value, "glance")):
+        for law in (value for value in values if hasattr(value, "_glance")):
             _ = law.mass  # If it may never end, its mean and its tail are infinite in the shortest of runs.
             for statistic, *arguments in self.calls.values():
                 getattr(law, statistic)(*arguments)

@@ -48,7 +48,7 @@ class _Reader:
             self.effort.judge(name, None, value)
             return Reading.of(value).entries(name) | ({} if method == self.method else {f"{name}_method": method})
         if simulated := method == SIMULATION:
-            value.glance()  # If the run saw none of it, the whole field is missing.
+            value._glance()  # If the run saw none of it, the whole field is missing.
         found: dict[str, Any] = {}
         for key, (statistic, *arguments) in self.calls.items():
             work = partial(getattr(value, statistic), *arguments)

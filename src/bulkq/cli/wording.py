@@ -11,7 +11,6 @@ USUAL = {
     Remedy.SIMULATE: "have bulkq solve simulate it",
     Remedy.JUDGE_BY_SIMULATION: "use bulkq size with --method simulation",
     Remedy.AUTO: "",
-    Remedy.FREE_TIMER: "use --timer free",
     Remedy.STEADY: "ask bulkq solve for the long run alone",
     Remedy.IN_CYCLE: "follow the cycle by bulkq solve with --horizon",
     Remedy.TRANSIENT: "use bulkq solve with --horizon",

@@ -50,7 +50,6 @@ class Fit:
     findings: tuple[Finding, ...]
     reason: str
     log: Log = field(repr=False, compare=False)
-    _on_ties: str = field(default="", repr=False, compare=False)
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Draw the log beside the model in six panels, on a new Matplotlib figure or on `figure`, and return it."""
@@ -93,7 +92,7 @@ def fit(
     findings = tuple(diagnose(log, chosen.arrivals))
     warnings = (*(finding.message for finding in findings), *doubts)
     reason = chosen.reason + chosen.on_ties
-    return Fit(chosen.kind, chosen.arrivals, law, warnings, findings, reason, log, chosen.on_ties)
+    return Fit(chosen.kind, chosen.arrivals, law, warnings, findings, reason, log)
 
 
 def _choose(log: Log, kind: str, phases: int | None, period: Time | None) -> choice.Choice:

@@ -205,13 +205,13 @@ def _at_other_loads(queue: Queue) -> dict[float, Queue]:
 
 def _seen(law: Any) -> Any:
     """The run behind a simulated law, in which what was never seen has a chance of 0."""
-    return law.glance() if law.method == "simulation" else law
+    return law._glance() if law.method == "simulation" else law
 
 
 def _figure(law: Any, statistic: str, *point: float) -> float:
     """An `Estimate`, if the law is simulated."""
     if law.method == "simulation":
-        figure = law.glance().estimate(statistic, *point)
+        figure = law._glance()._estimate(statistic, *point)
         return cast(float, figure if statistic == "ppf" else figure.never_zero())
     return float(getattr(law, statistic)(*point))
 

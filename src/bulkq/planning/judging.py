@@ -211,7 +211,7 @@ class _Simulator(_Asker):
                 return self._stock_measure(metric, _base_stock(metric, stock))
             value = self._field(metric)
             figure = (
-                value.estimate(metric.statistic or "", metric.point)
+                value._estimate(metric.statistic or "", metric.point)
                 if isinstance(value, Observed)
                 else metric.of(value)
             )

@@ -39,7 +39,7 @@ class Stock:
     def __init__(self, result: Any) -> None:
         _DELIVERED.require(result.queue, "base stock", "let one supplier deliver every order that it is sent")
         number, self._queue = result.number, result.queue
-        self._number = number.glance() if hasattr(number, "glance") else number  # One run for all the measures.
+        self._number = number._glance() if hasattr(number, "_glance") else number  # One run for all the measures.
         self._cdf = self._sizes = self._held = np.zeros(0)
         self._mean = float(self._number.mean())
 

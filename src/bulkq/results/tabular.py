@@ -31,11 +31,11 @@ def _simulated(value: Any) -> Row:
     """As `statistics`, with figures that keep their intervals, all from one run."""
     if not hasattr(value, "ppf"):
         return {"mean": value, "method": value.method}
-    law = value.glance()
-    levels = {f"p{level:.12g}": law.estimate("ppf", level / 100) for level in _PERCENTILES}
+    law = value._glance()
+    levels = {f"p{level:.12g}": law._estimate("ppf", level / 100) for level in _PERCENTILES}
     return {
-        "mean": law.estimate("mean"),
-        "std": law.estimate("std"),
+        "mean": law._estimate("mean"),
+        "std": law._estimate("std"),
         **levels,
         "error": law.error,
         "method": law.method,

@@ -7,6 +7,7 @@ from typing import get_args
 
 import numpy as np
 
+from bulkq.lazy import Once
 from bulkq.limits import require
 from bulkq.model.features import F, has
 from bulkq.model.laws import Deterministic, Law
@@ -81,6 +82,10 @@ def _patiences(law: Law, slot: float | None, generator: np.random.Generator, cou
     return np.where(np.abs(times - np.round(times)) <= 1e-9 * times, np.round(times), times) if slot else times
 
 
+def _stream(seed: int, row: int) -> np.random.Generator:
+    return np.random.default_rng([seed, row])
+
+
 def _alarms(rows: int) -> Alarms:
     """An empty heap, with room for so many."""
     alarms = table(Alarm, rows + 2)
@@ -119,6 +124,8 @@ class Engine:
         if not self.rules.slotted and (source.kind in (RENEWAL, CLIENTS) or self.rules.impatient):
             self.rules.fuzz = FUZZ * self.scale  # Fixed times can tie, however their sums are rounded.
         rows = len(self._samplers)
+        # Common random numbers: with a stream for each row, one seed gives the same arrivals to every setting.
+        self._streams = Once(partial(_stream, int(generator.integers(2**62))))
         self._block = int(max(min(customers, _BLOCK, 2**22 / rows), 64))
         self._draws = Draws(np.zeros((rows, self._block)), np.full(rows, self._block, dtype=np.int64))
 
@@ -182,7 +189,7 @@ class Engine:
         """Replace spent draws, make room, and forget the visits. It may replace `world` and `copy`."""
         run, draws, worlds = self.run, self._draws, (self.world, self.copy)
         for row in np.flatnonzero(draws.used == self._block).tolist():
-            draws.values[row], draws.used[row] = self._samplers[row](self.generator, self._block), 0
+            draws.values[row], draws.used[row] = self._samplers[row](self._streams(row), self._block), 0
         if max(world.state[0].groups for world in worlds) + STEP_GROUPS >= len(self.world.groups):
             self._require(8 * np.asarray(self.world.groups).nbytes + 6 * np.asarray(self.world.expiries).nbytes)
             self.world, self.copy = (

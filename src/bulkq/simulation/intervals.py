@@ -15,6 +15,9 @@ from bulkq.model import checks
 from bulkq.numerics.arrays import Floats
 
 BATCHES = 64
+# Intervals aim at this share of the misses that they allow. The rest go to the bias of short batches, and to runs
+# that stop just when their spread happens to look small.
+_MISSES = 0.7
 _FEWEST = 8  # Batches that merging leaves.
 Interval = tuple[float, float]
 
@@ -60,7 +63,7 @@ def margins(amounts: Floats, bases: Floats, confidence: float) -> tuple[Floats, 
         count = len(residuals)
         spread = np.sqrt((residuals**2).sum(axis=0) * count / (count - 1))
         bend = ((residuals / np.where(spread > 0, spread, 1.0)) ** 3).sum(axis=0) / 6
-        t = float(stdtrit(count - 1, (1 + confidence) / 2))
+        t = float(stdtrit(count - 1, 1 - _MISSES * (1 - confidence) / 2))
         for side, sign in enumerate((1, -1)):
             root = np.cbrt(1 + 6 * bend * (sign * t - bend))  # (S8): G(±t) = (root − 1) / 2β, without dividing by β.
             reach = sign * 3 * (sign * t - bend) / (root**2 + root + 1)

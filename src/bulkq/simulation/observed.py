@@ -86,7 +86,7 @@ class Observed(Distribution):
     method, error_kind = "simulation", "estimate"
 
     def __init__(self, cells: Cells) -> None:
-        self._cells, self.trials = cells, cells.trials
+        self._cells, self._trials = cells, cells.trials
         self._lows, self._highs = cells.lows - self.discrete, cells.highs  # A count k stands for (k - 1, k].
         below = np.append(0.0, np.cumsum(cells.weights))
         self._below = below / below[-1]
@@ -192,17 +192,17 @@ class Observed(Distribution):
         shares = cells.table @ (squares / np.bincount(cells.groups, cells.weights))
         return np.asarray(shares * (cells.variance * self._totals.sum() / (shares.sum() or 1.0)))
 
-    def estimate(self, statistic: str, x: Time | None = None) -> Estimate:
+    def _estimate(self, statistic: str, x: Time | None = None) -> Estimate:
         """One figure with its interval. The arguments are those of `interval`, but for the names of percentiles."""
         value = getattr(self, statistic)(*([] if x is None else [x]))
         most = 1.0 if statistic in ("cdf", "sf", "pmf") else math.inf
         return Estimate.bounded(value, partial(self._bounds, statistic, x), most)
 
-    def chance_finite(self) -> Estimate:
+    def _chance_finite(self) -> Estimate:
         """The `mass`, with its interval."""
-        return self.estimate("cdf", 1e300) if self.mass < 1 else Estimate.of(np.ones(2), np.ones(2), 1.0)
+        return self._estimate("cdf", 1e300) if self.mass < 1 else Estimate.of(np.ones(2), np.ones(2), 1.0)
 
-    def glance(self) -> "Observed":
+    def _glance(self) -> "Observed":
         """The run that a table shows. A law that is refined on demand has several."""
         return self
 

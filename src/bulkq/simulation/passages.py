@@ -48,7 +48,7 @@ class _Concentrated(Observed):
         if not 0 < level < 1:
             return low, high
         least, most = self.interval("mean", confidence=confidence)
-        spread = math.sqrt(self.var() * self.trials / chdtri(self.trials - 1, (1 + confidence) / 2))
+        spread = math.sqrt(self.var() * self._trials / chdtri(self._trials - 1, (1 + confidence) / 2))
         low = low or min(max(least - spread * math.sqrt((1 - level) / level), 0.0), self._lows[0])
         return low, high if high < math.inf else max(most + spread * math.sqrt(level / (1 - level)), self._highs[-1])
 
@@ -69,8 +69,8 @@ class _Boundless(Observed):
     def _bounds(self, statistic: str, x: Any, confidence: float) -> Interval:
         return (math.inf, math.inf) if x is None else super()._bounds(statistic, x, confidence)
 
-    def chance_finite(self) -> Estimate:
-        return super().chance_finite() if self._sure else self.estimate("cdf", 1e300)
+    def _chance_finite(self) -> Estimate:
+        return super()._chance_finite() if self._sure else self._estimate("cdf", 1e300)
 
 
 class _BoundlessCounts(_Boundless, ObservedCounts):

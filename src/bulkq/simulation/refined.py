@@ -41,9 +41,9 @@ class Refined(Distribution):
         self._ladder, self._read, self._typical = ladder, read, typical
 
     def _estimate(self, law: Observed, statistic: str, x: float | None) -> Estimate:
-        figure = law.estimate(statistic, x)
+        figure = law._estimate(statistic, x)
         if statistic == "mean" and not figure:
-            figure = Estimate.bounded(0.0, partial(_up_to, self._typical, law.trials))
+            figure = Estimate.bounded(0.0, partial(_up_to, self._typical, law._trials))
         return figure if statistic in ("ppf", "isf") else figure.never_zero()
 
     def _law_for(self, statistic: str, x: Any = None) -> Observed:
@@ -93,7 +93,7 @@ class Refined(Distribution):
 
     def pdf(self, x: Any) -> Any:
         """A rough density of a duration, as for a run of fixed length."""
-        return self.glance().pdf(x)
+        return self._glance().pdf(x)
 
     def interval(self, statistic: str, x: Any = None, *, confidence: float = 0.95) -> Any:
         """The confidence interval of a statistic, as (low, high), from the run that gives the statistic itself.
@@ -106,7 +106,7 @@ class Refined(Distribution):
             return self._law_for(statistic, x).interval(statistic, x, confidence=confidence)
         return self._figure(statistic, x).interval(confidence)
 
-    def glance(self) -> Observed:
+    def _glance(self) -> Observed:
         """The law as one modest run saw it, which is what tables and plots show."""
         with briefly():
             return self._law_for("ppf", [0.5, 0.99])
@@ -127,19 +127,19 @@ class Refined(Distribution):
 
     @property
     def mass(self) -> Estimate:  # type: ignore[override]
-        return refined_number(self._ladder, lambda seen: self._read(seen).chance_finite(), rare=True)
+        return refined_number(self._ladder, lambda seen: self._read(seen)._chance_finite(), rare=True)
 
     def plot(self, ax: Any = None) -> Any:
-        return self.glance().plot(ax)
+        return self._glance().plot(ax)
 
     def _table_rows(self, brief: bool) -> list[dict[str, Any]]:
-        return self.glance()._table_rows(brief)
+        return self._glance()._table_rows(brief)
 
     def _density(self, points: Floats) -> Floats:
-        return self.glance()._density(points)
+        return self._glance()._density(points)
 
     def __repr__(self) -> str:
-        return repr(self.glance())
+        return repr(self._glance())
 
 
 class RefinedCounts(Refined, Count):

@@ -4,7 +4,7 @@ import math
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from difflib import get_close_matches
 from functools import cache, partial
 from importlib import import_module
@@ -30,10 +30,8 @@ Makers = dict[str, Callable[[], Any]]
 COUNT_TOLERANCE = 1e-10
 # Each has a module `methods`, with a list `METHODS`.
 _PACKAGES = (
-    *("branching", "embedded", "infinite_server", "papers", "pollaczek_khinchine", "wiener_hopf"),
-    *("markov", "markov.discrete", "markov.passage"),
-    *("crommelin", "erlang_loss"),
-    "next_fit",
+    *("branching", "crommelin", "embedded", "erlang_loss", "infinite_server", "next_fit", "papers"),
+    *("markov", "markov.discrete", "markov.passage", "pollaczek_khinchine", "wiener_hopf"),
 )
 FIELDS = {
     "steady": (
@@ -137,7 +135,7 @@ def _named(question: str, name: str) -> list[Method]:
     known = methods(question)
     named = [method for method in known if (method.rank is not None if name == "auto" else method.name == name)]
     if not named:
-        names = ["auto", *dict.fromkeys(method.name for method in known)]
+        names = ["auto", "any", "simulation", *dict.fromkeys(method.name for method in known)]
         hint = "".join(f" (did you mean {near!r}?)" for near in get_close_matches(str(name), names, 1))
         raise ModelError(f"method {name!r} does not answer {question}{hint}", f"choose from {', '.join(names)}")
     return named
@@ -164,9 +162,6 @@ def obstacles(question: str, queue: Queue, ask: Ask, name: str = "auto") -> str 
 
 
 def _ways_out(question: str, queue: Queue, ask: Ask) -> Iterator[str]:
-    freed = has(queue, F.OLDEST_TIMER) and replace(queue, batching=replace(queue.rule, timer="free"))
-    if freed and not obstacles(question, freed, ask):
-        yield Remedy.FREE_TIMER
     if question == "steady" and queue.schedule and not obstacles("transient", queue, ask):
         yield from ("give the schedule a period", Remedy.TRANSIENT)
     yield Remedy.SIMULATE

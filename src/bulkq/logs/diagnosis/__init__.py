@@ -1,7 +1,5 @@
 """Test what a fitted model assumes about its log."""
 
-from collections.abc import Collection
-
 from bulkq.logs.diagnosis import clock, counts, gaps
 from bulkq.logs.diagnosis.evidence import Evidence
 from bulkq.logs.diagnosis.finding import Finding
@@ -15,8 +13,8 @@ _FEWEST = 12  # Below this no test has any power.
 _PER_ENTRY = 5  # Batches for each entry of a Markov model's matrix.
 
 
-def diagnose(log: Log, arrivals: Arrivals, barred: Collection[str] = ()) -> list[Finding]:
-    """What the log shows and these arrivals miss, causes before their symptoms. No remedy is a `barred` kind."""
+def diagnose(log: Log, arrivals: Arrivals) -> list[Finding]:
+    """What the log shows and these arrivals miss, causes before their symptoms."""
     log = clock.by_marks(log, arrivals)
     count, phases = len(log.times), len(arrivals.phase_law)
     found = []
@@ -28,6 +26,6 @@ def diagnose(log: Log, arrivals: Arrivals, barred: Collection[str] = ()) -> list
         found.append(Finding("few-rows", f"the log has only {count} batches, {doubt}: fit fewer, or use a longer log"))
     if count < _FEWEST:
         return found
-    evidence = Evidence(log, arrivals, barred)
+    evidence = Evidence(log, arrivals)
     found += filter(None, [clock.finding(evidence), *counts.findings(evidence)])
     return found + gaps.findings(evidence, moving=any(finding.cause in ("drift", "cycle") for finding in found))

@@ -33,7 +33,7 @@ def finding(evidence: Evidence) -> Finding | None:
     # A fit that has spread the ties has dealt with the clock, and its reason says so.
     if clock is None or not evidence.coarse or evidence.parted:
         return None
-    slotted = clock.strict and "slotted" not in evidence.barred
+    slotted = clock.strict
     tick, sizes = format_duration(clock.tick), log.sizes[stretches(len(log.sizes), 2**16)].astype(float)
     mean, square = float(sizes.mean()), float((sizes**2).mean())
     # A tick holds one batch at most, where a Poisson stream would put any number.

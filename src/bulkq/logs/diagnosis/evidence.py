@@ -1,7 +1,6 @@
 """A log measured against a model. Long logs are sampled in stretches, so that the cost is nearly fixed."""
 
 import math
-from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -57,9 +56,9 @@ class Evidence:
     `noise` is the dispersion of independent arrivals on the log's clock. `gaps` has rows of consecutive ones.
     """
 
-    def __init__(self, log: Log, arrivals: Arrivals, barred: Collection[str] = ()) -> None:
+    def __init__(self, log: Log, arrivals: Arrivals) -> None:
         self.log, self.arrivals, self.span = log, arrivals, float(log.times[-1])
-        self.barred, self.theory, clock = barred, Theory(arrivals), find_clock(log)
+        self.theory, clock = Theory(arrivals), find_clock(log)
         # Rows that merely cluster about marks are counted as they come.
         self.clock = None if clock is None or clock.split else clock
         self.markov = len(arrivals.phase_law) > 1
@@ -85,9 +84,8 @@ class Evidence:
         self._gap_scores = standardised(-np.expm1(-self._decay * self.gaps))
 
     def advice(self, *kinds: str, otherwise: str = "Compare with the replay") -> str:
-        """To fit one of these kinds, less those that are `barred` because they could not be solved."""
-        usable = [kind for kind in kinds if kind not in self.barred]
-        return f"Fit kind {' or '.join(usable)}" if usable else otherwise
+        """To fit one of these kinds, if there are any."""
+        return f"Fit kind {' or '.join(kinds)}" if kinds else otherwise
 
     @property
     def remedy(self) -> str:
