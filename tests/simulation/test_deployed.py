@@ -58,7 +58,9 @@ def test_no_patience_is_a_loss_system():
     impatient, lossy = (
         simulated(bq.Queue(bq.Poisson(1, 3), ONE, 4, **part), 5000) for part in ({"patience": 0}, {"buffer": 0})
     )
-    assert (impatient.abandonment, impatient.loss, impatient.wait.mean()) == (lossy.loss, 0, 0)
+    # The run is cut between a batch's arrival and its abandonment, so one batch may count on the other side.
+    assert impatient.abandonment == pytest.approx(lossy.loss, abs=3 / 5000)
+    assert impatient.loss == impatient.wait.mean() == 0
     assert "abandonment" in set(impatient.fields) - set(lossy.fields)
 
 
@@ -102,7 +104,7 @@ def test_renewal_arrivals_to_an_exponential_server(gap):
     points = (np.arange(4000) + 0.5) / 4000
     gaps = gap.ppf(points) if hasattr(gap, "ppf") else np.array(getattr(gap, "values", gap))
     root = optimize.brentq(lambda root: np.mean(np.exp((root - 1) * gaps)) - root, 0, 0.999)
-    result = simulated(bq.Queue(bq.Renewal(gap), ONE))
+    result = simulated(bq.Queue(bq.Renewal(gap), ONE), 600_000)
     assert_covers(result.sojourn, 1 / (1 - root), "mean", within=0.25)
     assert_covers(result.wait, root, "sf", 0)
 

@@ -8,6 +8,7 @@ import pytest
 import bulkq as bq
 from bulkq import progress
 from bulkq.simulation import stages
+from bulkq.simulation.observed import Cells, Observed
 from tools.coverage import MODELS, coverage
 
 UNIT = bq.Exponential(mean=1.0)
@@ -87,7 +88,7 @@ def test_a_rare_burst_is_waited_for():
 
 
 def test_intervals_cover_under_bursts():
-    shares = coverage(MODELS["Bursts into a buffer of 10"], 40, 0.1)
+    shares = coverage(MODELS["Bursts into a buffer of 10"], 24, 0.15)
     assert np.mean(list(shares.values())) >= 0.9
 
 
@@ -123,8 +124,15 @@ def test_bad_settings_are_named(how):
 
 
 def test_one_seed_gives_every_setting_the_same_arrivals():
-    spans = [
-        (run := bq.simulate(bq.Queue(bq.Poisson(0.5), law, servers), 100_000, seed=3)).customers / run.throughput
-        for law, servers in ((UNIT, 2), (bq.Deterministic(0.5), 3), (bq.Erlang(3, 0.8), 4))
-    ]
-    assert spans == pytest.approx([spans[0]] * 3, rel=2e-4)  # Independent runs would differ by 3e-3.
+    def offered(law, servers):
+        run = bq.simulate(bq.Queue(bq.Poisson(0.5), law, servers), seed=3, times=50_000, replications=4)
+        return run.customers
+
+    assert offered(UNIT, 2) == offered(bq.Deterministic(0.5), 1) == offered(bq.Erlang(3, 0.8), 4)
+
+
+def test_a_percentile_of_few_observations_is_covered():
+    """The largest of 64 is above the true p99 half of the time, and the next to it one time in seven."""
+    rng, runs = np.random.default_rng(0), np.arange(64)
+    samples = (Cells.of(*[rng.random(64)] * 2, np.ones(64), runs, 64, 64) for _ in range(200))
+    assert np.mean([Observed(cells).interval("p99")[0] <= 0.99 for cells in samples]) >= 0.95

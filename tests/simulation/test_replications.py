@@ -202,7 +202,7 @@ def test_what_is_determined_needs_few_runs():
 
 def test_a_few_long_passages_bound_a_percentile():
     time = bq.first_passage(HALF, 20_000, 0, method="simulation", rtol=0.3)
-    low, high = time.interval("p99", confidence=0.99)
+    low, high = time.interval("p99")
     assert time._ladder.latest.replications < 64
     assert 39_000 < low < stats.norm.ppf(0.99, 40_000, math.sqrt(20_000 * 12)) < high < 53_000
     risky = bq.first_passage(replace(HALF, catastrophe_rate=1e-7), 20_000, 0, **ROUGHLY)

@@ -77,6 +77,15 @@ def unseen(trials: float, confidence: float) -> float:
     return -math.expm1(math.log((1 - confidence) / 2) / max(trials, 1))
 
 
+def order_levels(trials: float, level: float, confidence: float) -> Interval:
+    """The places, as shares of so many independent trials, of the order statistics that bracket a quantile."""
+    from scipy.special import bdtrik
+
+    count = max(round(trials), 1)
+    below, above = np.nan_to_num(bdtrik([(1 - confidence) / 2, (1 + confidence) / 2], count, level))
+    return min(math.floor(below) + 1, count) / count, min(math.ceil(above) + 1, count) / count
+
+
 def _around_ratio(
     value: float, amounts: Floats, bases: Floats, most: float, trials: float | None, confidence: float
 ) -> Interval:

@@ -13,10 +13,11 @@ from bulkq.lazy import cached_property
 from bulkq.model.inputs import Many, Time, Times
 from bulkq.numerics.arrays import Floats, Ints
 from bulkq.results.distribution import Count, Distribution, Stack, as_levels, as_points, shaped
-from bulkq.simulation.intervals import Estimate, Interval, checked_confidence, margins, unseen
+from bulkq.simulation.intervals import Estimate, Interval, checked_confidence, margins, order_levels, unseen
 
 SAME = 1e-9  # Times this close, relative to their size, differ by rounding alone.
 _GROUPS = 512
+_FEW = 30  # Observations in a tail, below which their number is far from normal.
 _MOMENTS = ("mean", "std", "var")
 
 
@@ -254,7 +255,10 @@ class Observed(Distribution):
         # The error that counts is the one at the interval's end, which is larger on the side of the tail.
         down, up = reach(level, False), reach(level, True)
         down, up = min(down, reach(down, False)), max(up, reach(up, True))
-        least = unseen(self._cells.trials, confidence)
+        if (trials := self._cells.trials) * level * (1 - level) < _FEW and 0 < level < 1:
+            lowest, highest = order_levels(trials, level, confidence)
+            down, up = min(down, lowest), max(up, highest)
+        least = unseen(trials, confidence)
         low = 0.0 if level < least else float(self._cells.lows[self._cell_at(down)])
         high = math.inf if level > 1 - least else float(self._highs[self._cell_at(up)])
         return (low, high) if self.discrete else (low * (1 - SAME), high * (1 + SAME))
