@@ -89,3 +89,9 @@ def test_plots_draw_the_numbers(law, course):
     times, means = course.plot(right).lines[0].get_data()
     assert_array_equal(times, np.sort(TIMES))
     assert_allclose(means, -5 * np.expm1(-times), rtol=1e-8)
+
+
+def test_a_level_on_the_atom_at_zero_gives_zero():
+    queue = bq.Queue(bq.Poisson(5, batch=32), bq.Deterministic(0.1), batching=bq.Batching(50, split=False))
+    wait = bq.steady(queue).wait  # Half of all requests find the server idle.
+    assert wait.median() == 0 < wait.ppf(0.5 + 1e-9)

@@ -9,6 +9,7 @@ from bulkq.model.inputs import Grid, Time
 from bulkq.numerics.arrays import Floats
 from bulkq.results.distribution import Distribution, as_points, shaped
 
+_ROUNDING = 1e-12  # A level this near the atom at 0, in relative terms, is taken to be on it.
 _FAN = 15  # Points tried at once in each bracket.
 _AROUND = np.concatenate((-np.geomspace(0.05, 1e-9, _FAN // 2), [0.0], np.geomspace(1e-9, 0.05, _FAN // 2)))
 
@@ -49,7 +50,8 @@ class Duration(Distribution):
 
     def _isf(self, levels: Floats) -> Floats:
         found = np.where(levels < 1 - self.mass, math.inf, self.longest)
-        found[at_once := levels >= self._guarded(np.zeros(1))[0]] = 0.0
+        later = self._guarded(np.zeros(1))[0]
+        found[at_once := levels >= later - _ROUNDING * min(later, 1 - later)] = 0.0
         if (open_ := (levels > 1 - self.mass) & ~at_once).any():
             found[open_] = self._search(levels[open_])
         return found
