@@ -175,3 +175,15 @@ def test_lines_that_are_no_rows_are_passed_over(tmp_path):
     path.write_text("".join(path.read_text().splitlines(True)[:2]) + '[1, 5]\n[7, {}]\n"ab"\n')
     frame, done = resumed(path, MM1, {"buffer": [1, 2]}, "loss")
     assert (done, frame.rows()) == (1, first.rows())
+
+
+def test_format_1_resumes_a_simulation_of_the_default_length(tmp_path):
+    sweep = {"queue": MM1, "grid": {"buffer": [None, 3]}, "metrics": "number.mean", "method": "simulation"}
+    saved = (path := released(tmp_path, "simulation")).read_text()
+    for _ in range(2):
+        frame = bq.sweep(**sweep, checkpoint=path, workers=1)
+        assert frame["number.mean"].to_list() == [1.001201535809729, pytest.approx(26 / 31, rel=0.02)]
+        assert (frame["number.mean_low"].is_null().to_list(), frame["note"].count()) == ([True, False], 1)
+    path.write_text(saved.replace("1.0012", "1.1012"))
+    with pytest.raises(bq.BulkqError, match="as point 1 has"):
+        bq.sweep(**sweep, checkpoint=path, workers=1)

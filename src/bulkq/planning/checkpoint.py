@@ -17,6 +17,8 @@ from bulkq.results.tabular import Row
 _FORMAT = 2
 _START_AGAIN = "delete it, or name another file"
 _AGREE = 1e-5  # Methods are refined between releases, so a figure computed again may move this much.
+_WIDTHS = 1.5  # Of a 95% interval. Two runs of one length are further apart about once in 30,000.
+_BARE = "From an older checkpoint, which has no intervals, and may have 0 for what was too rare to be seen"
 
 
 @dataclass
@@ -61,9 +63,11 @@ class Checkpoint:
                         self.rows[place] = row
         for place, row in self.rechecked(list(self.rows)) if old else ():
             for name, saved in self.rows[place].items():
-                if name not in ("method", "error") and not _agree(saved, row.get(name)):
+                if name not in ("method", "error") and not _agree(saved, row, name):
                     change = f"has {name} = {saved} there, but now gives {row.get(name, row.get('reason'))}"
                     raise BulkqError(f"{refusal}, as point {place + 1} {change}", _START_AGAIN)
+        for row in filter(_bare, self.rows.values()):
+            row.setdefault("note", _BARE)
 
     def add(self, rows: list[tuple[int, Row]]) -> None:
         self.rows.update(rows)
@@ -84,10 +88,19 @@ class Checkpoint:
         return f"{kept} {name} (run the same sweep with that as its checkpoint to resume)"
 
 
-def _agree(saved: Any, fresh: Any) -> bool:
+def _agree(saved: Any, row: Row, name: str) -> bool:
+    """Whether a fresh `row` bears a saved figure out. A seed need not give the same run in another release."""
+    fresh = row.get(name)
     if not (isinstance(saved, float) and isinstance(fresh, float)):
         return bool(saved == fresh)
-    return math.isclose(saved, fresh, rel_tol=_AGREE, abs_tol=1e-15) or (math.isnan(saved) and math.isnan(fresh))
+    width = row.get(f"{name}_high", 0.0) - row.get(f"{name}_low", 0.0)
+    near = math.isclose(saved, fresh, rel_tol=_AGREE, abs_tol=max(1e-15, _WIDTHS * width))
+    return near or (math.isnan(saved) and math.isnan(fresh))
+
+
+def _bare(row: Row) -> bool:
+    """Whether it was simulated before rows had intervals."""
+    return row.get("method") == "simulation" and "error" in row and not any(name.endswith("_low") for name in row)
 
 
 def _lines(rows: Iterable[tuple[int, Row]]) -> str:

@@ -28,7 +28,7 @@ from bulkq.solvers.registry import FIELDS, Ask
 T = TypeVar("T")
 SIMULATION = "simulation"
 _REFUSALS = (LimitError, UnsupportedError)
-_FIRST_LENGTH = 1_000_000  # The `customers` by which a checkpoint names a judge that simulates nothing.
+FIRST_LENGTH = 1_000_000  # Once the default of `customers`, by which checkpoints name their judge.
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Judge:
     def options(self) -> list[Any]:
         """All but the log that its figures depend on. Checkpoints hold them, so `rtol` is named only if it counts."""
         if self.method not in ("any", SIMULATION):
-            return [self.method, self.tol, self.initial, self.customers or _FIRST_LENGTH, self.seed]
+            return [self.method, self.tol, self.initial, self.customers or FIRST_LENGTH, self.seed]
         precision = [self.rtol] if self.customers is None or self.rtol != RTOL else []
         return [self.method, self.tol, self.initial, self.customers, self.seed, *precision]
 

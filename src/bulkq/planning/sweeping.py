@@ -25,7 +25,7 @@ from bulkq.planning.cluster import Stalled
 from bulkq.planning.findings import described
 from bulkq.planning.fingerprint import fingerprint
 from bulkq.planning.first_format import doubtful, first_fingerprint
-from bulkq.planning.judging import Answers, Judge, merged, with_ends
+from bulkq.planning.judging import FIRST_LENGTH, SIMULATION, Answers, Judge, merged, with_ends
 from bulkq.planning.metrics import Metric, parse_metrics, parse_targets
 from bulkq.planning.points import TARGET, Points, point_queue, read_points, shown
 from bulkq.planning.sizing import Between, Objective, Sizing, sized, varied
@@ -122,9 +122,9 @@ class _Job:
                 yield [(places[index], row) for index, row in rows]
 
     def fingerprints(self, version: int) -> list[str]:
-        """Its own, and under "any" that of the exact sweep too, since "any" would give the rows that that has kept."""
+        """Its own, and that of the sweep which the same words once meant: an exact one, or runs of a fixed length."""
         judge = self.task.judge
-        judges = [judge, replace(judge, method="auto")] if judge.method == "any" else [judge]
+        judges = [judge, replace(judge, method="auto") if judge.method == "any" else _of_fixed_length(judge)]
         return [self._fingerprint(version, each) for each in judges]
 
     def _fingerprint(self, version: int, judge: Judge) -> str:
@@ -140,7 +140,12 @@ class _Job:
 
     def rechecked(self, places: list[int]) -> list[tuple[int, Row]]:
         """Fresh rows for those places that the fingerprint of format 1 leaves in doubt."""
-        return [row for rows in self.run(doubtful(self.task.queue, self.points, places)) for row in rows]
+        job = replace(self, task=replace(self.task, judge=_of_fixed_length(self.task.judge)))
+        return [row for rows in job.run(doubtful(self.task.queue, self.points, places)) for row in rows]
+
+
+def _of_fixed_length(judge: Judge) -> Judge:
+    return replace(judge, customers=judge.customers or FIRST_LENGTH) if judge.method == SIMULATION else judge
 
 
 def sweep(
