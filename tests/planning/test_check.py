@@ -5,6 +5,7 @@ import io
 import json
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import bulkq as bq
@@ -71,7 +72,26 @@ def test_csv_has_figures_and_refusals(capsys):
 def test_one_answer_is_no_check(monkeypatch, capsys):
     monkeypatch.setattr(registry, "methods", lambda question: [])
     assert main(f"{SINGLE} --customers 1e4".split()) == 2
-    assert "nothing was checked" in capsys.readouterr().err
+    assert "nothing was checked, since only simulation answers" in capsys.readouterr().err
+
+
+def test_the_simulator_has_intervals_and_upper_limits(command):
+    line = f"{SINGLE} --buffer 60 --customers 1e4"
+    record = json.loads(command(f"{line} --json", budget=0)[0])
+    rows = {row["field"]: row for row in record["rows"] if row["method"] == "simulation"}
+    assert rows["sojourn"]["p99_low"] < 9.21 < rows["sojourn"]["p99_high"]
+    assert rows["loss"]["mean"] > 0
+    assert rows["loss"]["mean_at_most"]
+    assert "±" in command(line, budget=0)[0]
+
+
+def test_a_log_with_no_exact_method_is_checked_by_its_replay(command, tmp_path):
+    times = np.random.default_rng(0).exponential(size=500).cumsum()
+    (tmp_path / "log.csv").write_text("\n".join(["time", *map(str, times)]))
+    line = "check log.csv --time-unit s --kind poisson --service 1 --replicas 2 --routing least-loaded"
+    record = json.loads(command(f"{line} --customers 1e4 --seed 1 --json", budget=0)[0])
+    assert (record["agrees"], record["replay"]["agrees"]) == (None, True)
+    assert any("by the replay alone" in note for note in record["notes"])
 
 
 @pytest.mark.parametrize(

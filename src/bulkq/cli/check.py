@@ -1,6 +1,7 @@
 """`bulkq check`."""
 
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import typer
 
@@ -10,13 +11,18 @@ from bulkq.cli.new_report import add_replay, new_report
 from bulkq.cli.output_flags import OutputFlags
 from bulkq.cli.question_flags import AtFlags, RunFlags
 from bulkq.cli.terminal import showing_progress
-from bulkq.errors import LimitError, Remedy, UnstableError, UnsupportedError
+from bulkq.errors import LimitError, UnstableError, UnsupportedError
+
+if TYPE_CHECKING:
+    from bulkq.results.kinds import Steady
+    from bulkq.simulation.outcome import Outcome
 
 
 def check(model: ModelFlags, *, when: AtFlags, run: RunFlags, output: OutputFlags) -> None:
     """Compare every method that applies, and the simulator.
 
-    They are compared in the long run, or else at the times of --at. The exit status is 1 if they disagree.
+    They are compared in the long run, or else at the times of --at. The exit status is 1 if they disagree,
+    and 2 if there is nothing to compare.
 
     \b
       bulkq check --rate 0.3 --batch 3 --service 1
@@ -26,18 +32,25 @@ def check(model: ModelFlags, *, when: AtFlags, run: RunFlags, output: OutputFlag
 
     options = run.options(when)
     with showing_progress():
-        report = new_report(model, ["transient" if when.at else "steady"])
+        report = new_report(model, [])
         report.in_seconds |= when.in_seconds
         comparison = report.comparison = compare(report.queue, **options)
-        report.run_warnings, steady = comparison.warnings, None
+        report.run_warnings = comparison.warnings
+        steady: Steady | Outcome | None = None if when.at else comparison.run
         if report.fit is not None:
             with suppress(LimitError, UnstableError, UnsupportedError):
                 steady = bq.steady(report.queue)
         add_replay(report, steady)
+    replayed = report.replay is not None and report.replay.agrees is not None
+    by_replay = comparison.agrees is None and replayed and not when.at
+    if by_replay:
+        report.notes.append("Only one method takes the best fit to this log, so it is checked by the replay alone")
     output.show(report)
-    if comparison.agrees is None:
-        raise UnsupportedError(
-            "nothing was checked, since no field has two answers", "use bulkq solve", Remedy.SIMULATE
-        )
-    if not comparison.agrees:
+    if comparison.agrees is None and not by_replay:
+        methods = " and ".join(dict.fromkeys(row.method for row in comparison.rows if row.field))
+        if not methods:
+            raise UnsupportedError("nothing was checked, since every method refuses this model for the reason given")
+        cause = f"nothing was checked, since only {methods} answers this model"
+        raise UnsupportedError(cause, "check a model without the part that the others refuse")
+    if comparison.agrees is False:
         raise typer.Exit(1)

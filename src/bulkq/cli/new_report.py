@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from bulkq.logs import Fit
     from bulkq.report.summary import Report
     from bulkq.results.kinds import Steady
+    from bulkq.simulation.outcome import Outcome
 
 
 def first_fit(model: ModelFlags) -> "Fit":
@@ -57,7 +58,7 @@ def last_rate(report: "Report") -> dict[str, Any]:
     return {"last_rate": schedule.long_run_rate}
 
 
-def add_replay(report: "Report", result: "Steady | None", **options: Any) -> None:
+def add_replay(report: "Report", result: "Steady | Outcome | None", **options: Any) -> None:
     """Set the replay of the report's log beside `result`, the long run, or note why there is none."""
     if report.log is not None:
         from bulkq.planning.replay_check import check_by_replay

@@ -13,6 +13,9 @@ from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats
 from bulkq.questions import asking as questions
 from bulkq.results.distribution import Distribution
+from bulkq.simulation.finished import finished_field
+from bulkq.simulation.intervals import Estimate
+from bulkq.simulation.outcome import Outcome
 from bulkq.simulation.questions import simulate
 from bulkq.solvers import registry
 
@@ -30,7 +33,8 @@ _REFUSALS = (LimitError, UnsupportedError)
 class CheckRow:
     """One method's figures for one field, or its `reason` for giving none. A plain number stands under `mean`.
 
-    `difference` from the method it is set `against` is the one that takes the largest share of what is `allowed`.
+    The simulator's are estimates. `difference` from the method it is set `against` is the one that takes the
+    largest share of what is `allowed`.
     """
 
     time: float | None
@@ -48,11 +52,18 @@ class CheckRow:
 
 @dataclass
 class Comparison:
-    """Every row of a check, with the simulator's seed and warnings."""
+    """Every row of a check, and the simulator's `run` unless it refused."""
 
     rows: list[CheckRow]
-    seed: int | None = None
-    warnings: tuple[str, ...] = ()
+    run: Outcome | None = None
+
+    @property
+    def seed(self) -> int | None:
+        return self.run.seed if self.run else None
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.run.warnings if self.run else ()
 
     @property
     def agrees(self) -> bool | None:
@@ -91,11 +102,9 @@ def check(
 
     moments: list[tuple[int | None, float | None]] = [(None, None)] if times is None else list(enumerate(times))
     groups = [list(_entries(results, name, *moment)) for moment in moments for name in registry.FIELDS[question]]
-    comparison = Comparison([entry.row for group in groups for entry in group] + refused)
-    unseen = 0.0
-    if (run := results.get(_SIMULATION)) is not None:
-        comparison.seed, comparison.warnings = run.seed, run.warnings
-        unseen = _CLUMP / max(run.customers, 1) if times is None else 0.0
+    run = results.get(_SIMULATION)
+    comparison = Comparison([entry.row for group in groups for entry in group] + refused, run)
+    unseen = _CLUMP / max(run.customers, 1) if run is not None and times is None else 0.0
     confidence = 1 - _FALSE_ALARMS / (len(groups) * (len(_LEVELS) + 1))  # Bonferroni's bound.
     for group in groups:
         answered = [entry for entry in group if entry.value is not None]
@@ -118,15 +127,22 @@ def _entries(results: dict[str, Any], name: str, index: int | None, time: float 
             continue
         row, value, error = CheckRow(time, name, method), None, math.nan
         try:
-            value = getattr(result, name) if index is None else getattr(result, name)[index]
+            value = getattr(result, name)
+            # A simulated field is compared as it was observed, and shown with intervals and upper limits.
+            shown = finished_field(result, name) if method == _SIMULATION else value
+            value, shown = (value, shown) if index is None else (value[index], shown[index])
             if isinstance(value, Distribution):
-                row.median, row.p99 = map(float, value.ppf([0.5, 0.99]))
-                row.mean, error = float(value.mean()), value.error
+                row.median, row.p99, row.mean = (_figure(x) for x in (shown.ppf(0.5), shown.ppf(0.99), shown.mean()))
+                error = value.error
             else:
-                row.mean, error = float(value), result.error
+                row.mean, error = _figure(shown), result.error
         except _REFUSALS as refusal:
             row.reason, value = _reason(refusal), None
         yield _Entry(row, value, error)
+
+
+def _figure(figure: Any) -> float:
+    return figure if isinstance(figure, Estimate) else float(figure)
 
 
 def _points(law: Distribution, levels: Floats) -> Floats:
@@ -149,7 +165,7 @@ def _judge(entry: _Entry, reference: _Entry, queue: Queue, confidence: float, un
             points = np.union1d(points, np.arange(min(points[-1], _EVERY_COUNT)))
         expected, found, asked = law.cdf(points), entry.value.cdf(points), ("cdf", points)
     else:
-        expected, found = np.array([reference.row.mean]), np.array([row.mean])
+        expected, found = np.array([reference.row.mean]), np.array([float(entry.value)])
     if rate:  # An error in probability counts for as much as can be served.
         capacity = queue.replicas * queue.servers * queue.rule.max / queue.law().mean
         scale = max(reference.row.mean, capacity if math.isfinite(capacity) else queue.offered_rate)

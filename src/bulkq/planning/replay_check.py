@@ -99,7 +99,7 @@ class ReplayCheck:
 def check_by_replay(
     log: Log,
     queue: Queue,
-    result: Steady | None = None,
+    result: Steady | Outcome | None = None,
     percentiles: Sequence[float] = (50, 90, 95, 99),
     fields: Sequence[str] | None = None,
 ) -> ReplayCheck:

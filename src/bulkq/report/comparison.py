@@ -1,17 +1,18 @@
 """A check of every method against the others, as text and as rows."""
 
-from dataclasses import asdict
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 from bulkq.report import words
+from bulkq.report.readings import Reading
 from bulkq.report.text import grid, pairs
 
 if TYPE_CHECKING:
     from bulkq.planning.check import CheckRow, Comparison
     from bulkq.planning.replay_check import ReplayCheck
 
-_HEADER = ("", "mean", "median", "p99", "difference", "allowed", "agrees")
+_FIGURES = ("mean", "median", "p99")
+_HEADER = ("", *_FIGURES, "difference", "allowed", "agrees")
 _VERDICTS = {True: "yes", False: "NO", None: ""}
 _COLUMNS = {None: "mean", "mean": "mean", "p50": "median", "p99": "p99"}  # For each statistic of a replay.
 
@@ -35,16 +36,24 @@ def _table(rows: list["CheckRow"], in_seconds: bool) -> str:
     for name, group in groupby(rows, lambda row: str(row.field)):
         cells.append([name, *[""] * (len(_HEADER) - 1)])
         for row in group:
-            figures = [words.quantity(name, value, in_seconds) for value in (row.mean, row.median, row.p99)]
+            figures = [Reading.of(getattr(row, column)).phrase(name, in_seconds) for column in _FIGURES]
             gaps = [f"{value:.1e}" if row.against else "" for value in (row.difference, row.allowed)]
             reasons[len(cells)] = f"({row.reason})" if row.reason else ""
             cells.append([f"  {row.method}", *figures, *gaps, _VERDICTS[row.agrees]])
     return grid(cells, reasons)
 
 
+def row_record(row: "CheckRow") -> dict[str, Any]:
+    """As plain data. The intervals of a simulated row come last."""
+    record = dict(vars(row))
+    for column in _FIGURES:
+        record |= Reading.of(record[column]).entries(column)
+    return record
+
+
 def comparison_rows(comparison: "Comparison", replay: "ReplayCheck | None") -> list[dict[str, Any]]:
     """Its rows, and then the replay in the same columns."""
-    rows = [asdict(row) | {"seed": comparison.seed} for row in comparison.rows]
+    rows = [vars(row) | {"seed": comparison.seed} | row_record(row) for row in comparison.rows]
     if replay is not None:
         seed = replay.outcome.seed
         for name, group in groupby(replay.pairs, lambda pair: pair.field):

@@ -6,11 +6,10 @@ import json
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from typing import Any
 
 from bulkq.report import beside, tables, words
-from bulkq.report.comparison import comparison_rows
+from bulkq.report.comparison import comparison_rows, row_record
 from bulkq.report.summary import Report, Summary
 from bulkq.report.text import pairs, printable
 
@@ -32,7 +31,7 @@ def _record(report: Report) -> dict[str, Any]:
         record["size"] = sizing_record(report.sizing)
     record["description"] = report.description()
     if (check := report.comparison) is not None:
-        record |= {"agrees": check.agrees, "seed": check.seed, "rows": [asdict(row) for row in check.rows]}
+        record |= {"agrees": check.agrees, "seed": check.seed, "rows": [row_record(row) for row in check.rows]}
     else:
         record |= {"load": report.queue.load} | {answer.question: _document(answer) for answer in report.answers}
     if report.fit is not None:

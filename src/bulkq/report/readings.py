@@ -8,7 +8,8 @@ from bulkq.report import words
 
 COMPANIONS = ("_low", "_high", "_at_most", "_method")  # The endings of the keys that stand beside a figure's own.
 _MOST_DIGITS = 6
-_ROUNDING = 1e-8  # A margin below this share of its figure comes from the clock's rounding, and not from chance.
+_LOPSIDED = 0.15  # The difference between the arms of an interval, as a share of its figure.
+ROUNDING = 1e-8  # A margin below this share of its figure comes from the clock's rounding, and not from chance.
 
 
 class Reading(NamedTuple):
@@ -50,7 +51,14 @@ class Reading(NamedTuple):
         """The longer arm of the interval."""
         low, high = self.ends
         arm = max(self.value - low, high - self.value)
-        return arm if arm > _ROUNDING * self.value else 0.0
+        return arm if arm > ROUNDING * self.value else 0.0
+
+    @property
+    def lopsided(self) -> bool:
+        """Whether the longer arm, taken both ways, would overstate the interval by much of the figure."""
+        low, high = self.ends
+        excess = 2 * self.margin - (high - low)
+        return not self.at_most and 0 < _LOPSIDED * self.value < excess < math.inf
 
     def cells(self, field: str, in_seconds: bool) -> tuple[str, str]:
         """The figure in the unit of `field`, and its margin to stand under it."""
@@ -58,7 +66,11 @@ class Reading(NamedTuple):
         return figure + unit, margin and f"±{margin}{unit * (margin != '0')}"
 
     def text(self, field: str, in_seconds: bool) -> str:
-        """The same in one piece, as in 21.2 ± 0.4 ms."""
+        """The same in one piece, as in 21.2 ± 0.4 ms, or if that would mislead, 200 (120 to 390) ms."""
+        if self.lopsided:
+            size, unit = words.unit_of(field, self.value, in_seconds)
+            middle, low, high = (_two_digits(figure / size) for figure in (self.value, *self.ends))
+            return f"{middle} ({low} to {high}){unit}"
         figure, margin, unit = self._parts(field, in_seconds)
         return f"{figure} ± {margin}{unit}" if margin else figure + unit
 
@@ -95,6 +107,13 @@ class Reading(NamedTuple):
 def _place(value: float) -> int:
     """The power of ten of its first digit."""
     return math.floor(math.log10(value))
+
+
+def _two_digits(value: float) -> str:
+    if not value:
+        return "0"
+    place = _place(value) - 1
+    return _rounded(value, max(place, 0) if float(value).is_integer() else place, value)
 
 
 def _rounded(value: float, place: int, figure: float) -> str:
