@@ -112,3 +112,14 @@ def test_a_backlog_with_no_arrivals_shows_only_its_clearing(command):
     text = command("solve --rate 0 --service fixed:20ms --max-batch 10 --initial 100 --until 0")[0]
     assert "Long run" not in text
     assert re.search(r"time +200 ms", text)
+
+
+def test_a_time_that_never_varies_has_no_spread(answer):
+    assert answer("simulate --gap 10ms --service fixed:8ms --customers 5000 --seed 1")["steady"]["sojourn"]["std"] == 0
+
+
+def test_a_system_that_never_empties_names_the_level_to_ask_for(command):
+    line = "solve --rate 800/s --max-batch 500 --service fixed:500ms --servers 3 --initial 9000 --rtol 0.2 --until"
+    with bq.limits.allow(operations=1e9):
+        assert "give --until 1500" in command(f"{line} 0", 2, budget=0)[1]
+        assert "First passage" in command(f"{line} 1500", budget=0)[0]

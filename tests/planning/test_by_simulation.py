@@ -14,8 +14,9 @@ from scipy import stats
 import bulkq as bq
 from bulkq.planning import curves, judging
 from bulkq.planning.judging import Answers, Judge
-from bulkq.planning.metrics import parse_metric
+from bulkq.planning.metrics import parse_metric, parse_target
 from bulkq.planning.sizing import sized
+from bulkq.report import page
 from bulkq.report.chart import chart_html
 from bulkq.report.search_chart import search_chart
 from bulkq.report.summary import Report
@@ -210,3 +211,35 @@ def test_any_resumes_an_exact_sweep(tmp_path):
     (path := tmp_path / "rows").write_text(saved)
     assert bq.sweep(MM1, {"buffer": [1, 2, 3]}, "loss", checkpoint=path, method="any")["loss"].count() == 3
     assert path.read_text().splitlines()[1:3] == saved.splitlines()[1:]
+
+
+@pytest.mark.usefixtures("short_runs")
+def test_a_clear_choice_gets_a_modest_run_and_a_nearly_full_queue_none():
+    found = bq.size(replace(MM1, arrivals=bq.Poisson(0.99)), "servers", "wait.p99 <= 1.8", method="simulation")
+    assert [trial.setting["servers"] for trial in found.trials] == [2, 3]
+    figure = found.chosen.figures["wait.p99"]
+    assert covers(figure, bq.steady(found.queue).wait.ppf(0.99))
+    assert figure.error > 0.01 * figure
+    assert any("wider than rtol" in note for note in found.notes)
+
+
+def test_a_page_does_not_say_that_a_close_setting_fails():
+    found = bq.size(MM1, "servers", "number.mean <= 1", **QUICK)
+    assert "too close to call" in page._decision(found, False)
+    assert "fails" not in page._decision(found, False)
+
+
+def test_the_chart_keeps_upper_limits_off_its_line():
+    found = sized(replace(MM1, buffer=0), "servers", "loss <= 0.01", Judge("simulation", customers=2000), charted=True)
+    limits = {trial.setting["servers"] for trial in found.trials if trial.figures["loss"].at_most}
+    search = curves.Search(parse_target("loss <= 0.01"), list(found.trials), found.chosen)
+    line, *dots = search_chart(search, Report(found.queue, False)).series
+    assert limits
+    assert not limits.intersection(line.xs)
+    assert [set(series.xs) for series in dots if "upper limit" in series.name] == [limits]
+
+
+def test_a_search_says_what_it_cannot_vary_or_need_not_meet():
+    with pytest.raises(bq.ModelError, match=r"cannot vary routing.*sweep"):
+        bq.size(MM1, "routing", "load < 1")
+    assert any("no patience" in note for note in bq.size(MM1, "replicas", "abandonment < 1%").notes)

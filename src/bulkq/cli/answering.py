@@ -10,6 +10,7 @@ from bulkq.cli.new_report import last_rate
 from bulkq.cli.question_flags import FigureFlags, MethodFlags, even_times
 from bulkq.cli.summaries import summarise, summarise_time, usual_fields
 from bulkq.errors import LimitError, Message, UnstableError, UnsupportedError
+from bulkq.planning.clearing import clear_level
 from bulkq.report.summary import Report, Summary
 from bulkq.simulation.stages import briefly
 
@@ -84,6 +85,16 @@ class Answering:
         """Ask a question whose answer is a time."""
         time, effort = self._ask(question, **settings), Effort.asked(question, self.figures, self.how.rtol)
         self._add(summarise_time(question, time, self.figures, effort, **settings), time)
+
+    def passage(self, initial: Any, level: int) -> None:
+        try:
+            self.time("first_passage", initial=initial, level=level)
+        except LimitError:
+            queue = self.report.queue
+            if not level < (clear := clear_level(queue)) < min(queue.starting_counts(initial)):
+                raise
+            cause = f"a fall to {level:,} present is out of reach, as the system is too busy ever to be empty"
+            raise LimitError(cause, f"give --until {clear}, at which the servers can hold all present") from None
 
     def _options(self, question: str, **changes: Any) -> dict[str, Any]:
         return self.how.options() | {"method": self.methods[question]} | changes

@@ -100,7 +100,7 @@ def solve(
             answering.fields("busy_period")
         check_fields(figures.fields, list(results.values()), more.until is not None or more.settling, no_long_run)
         if more.until is not None:
-            answering.time("first_passage", initial=start, level=more.until)
+            answering.passage(start, more.until)
         if more.settling:
             answering.time("settling_time", initial=start, within=_WITHIN if more.within is None else more.within)
         add_replay(report, results.get("steady"), percentiles=figures.percentiles, fields=figures.fields)

@@ -10,7 +10,7 @@ from bulkq.cli.effort import Effort, percentile_calls
 from bulkq.cli.question_flags import FigureFlags
 from bulkq.errors import LimitError, Message, ModelError, Remedy, UnsupportedError
 from bulkq.model.queue import Queue
-from bulkq.report.readings import Reading
+from bulkq.report.readings import ROUNDING, Reading
 from bulkq.report.summary import SIMULATION, Point, Summary
 from bulkq.results.record import COUNTS, Result
 from bulkq.simulation.stages import as_run
@@ -58,6 +58,8 @@ class _Reader:
             reading = Reading.of(figure)
             if statistic == "cdf" and positive and reading.at_most:
                 reading = Reading(0.0, 0.0, 0.0)
+            if statistic == "std" and simulated and reading.ends[1] < ROUNDING * found["mean"] < math.inf:
+                reading = Reading(0.0, 0.0, 0.0)  # The value never varied.
             found |= (reading._replace(value=int(figure)) if whole else reading).entries(key)
         if self.question in _MAY_NEVER_END or value.mass < 1:
             self.effort.judge(name, "mass", mass := value.mass)

@@ -43,6 +43,11 @@ def _never_empty(queue: Queue, varied: Collection[str]) -> bool:
     return min(coming, held) > _CROWDED
 
 
+def clear_level(queue: Queue) -> int:
+    """The number present at which a backlog counts as clear."""
+    return int(queue.servers) * queue.rule.max if _never_empty(queue, ()) else 0
+
+
 def as_meant(metric: Metric, queue: Queue, varied: Collection[str] = ()) -> Metric:
     """The metric for this queue, while the `varied` settings change."""
     return replace(metric, drained=True) if metric.name == "clear" and _never_empty(queue, varied) else metric

@@ -60,7 +60,10 @@ def notes_on(chosen: Trial, neighbours: Sequence[Trial], trials: Trials) -> list
             cause = f"A cheaper setting may do: {described(close.setting)} is {close.shortcoming}"
             notes.append(Message(cause, _longer_run(trials)))
     if trials.judge.customers is None and (loose := [name for name in chosen.figures if _loose(chosen, name)]):
-        notes.append(f"The interval of {' and '.join(loose)} is wider than rtol, which would take too long a run")
+        notes.append(f"The interval of {' and '.join(loose)} is wider than rtol, which would take a long run")
+    patient = trials.queue.patience is None and "patience.mean" not in chosen.setting
+    if patient and any(target.metric.name == "abandonment" for target in trials.targets):
+        notes.append("The queue has no patience, so nobody abandons it")
     return notes
 
 

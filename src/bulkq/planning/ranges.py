@@ -17,6 +17,7 @@ from bulkq.simulation.stages import briefly
 _START = 0.9  # The load at which a search begins: those above it are slow to solve, and seldom needed.
 _LOWER = (0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 1e-3, 1e-4, 1e-5, 1e-6)
 _HIGHER = (0.95, 0.98, 0.99, 0.997, 0.999, 0.9999, 0.99999, 1.0, *(2.0**power for power in range(1, 21)))
+_NEARLY_FULL = 0.9  # A load.
 _CROWD = 256  # The most clients that are tried, as a multiple of those who keep the servers busy.
 _ON_ORDER = parse_metrics("number.mean, number.std")
 
@@ -69,7 +70,10 @@ def _fleet(name: str, trials: Trials) -> SearchRange:
     offered = min(offered, 2**19) if draining else offered
     step = max(math.isqrt(int(offered)) // 4, 1)
     patience = 6 + int(math.log2(queue.arrivals.sizes.mean + 1))
-    return _counted(int(offered) + step, step, 2**20, patience, least=1)
+    start = int(offered) + step
+    if trials.judge.method in ("any", SIMULATION) and offered > _NEARLY_FULL * start:
+        start += step  # So full a queue needs a long run, which is spared if the next count fails too.
+    return _counted(start, step, 2**20, patience, least=1)
 
 
 def _clients(trials: Trials) -> SearchRange:

@@ -19,7 +19,7 @@ from bulkq.planning.metrics import Target, parse_metric, parse_metrics, parse_ta
 from bulkq.planning.ranges import range_for, within
 from bulkq.planning.reach import Reach
 from bulkq.planning.search import SEARCHABLE, cheapest, digits
-from bulkq.planning.settings import require_open, setting_name
+from bulkq.planning.settings import ALIASES, SETTINGS, require_open, setting_name, spelled
 from bulkq.planning.stock import MEASURES
 from bulkq.planning.trials import Trial, Trials
 from bulkq.results.durations import Duration
@@ -122,6 +122,9 @@ def varied(vary: Any, targets: Sequence[Target]) -> tuple[str, ...]:
     words = vary.split(",") if isinstance(vary, str) else vary
     if not isinstance(words, Sequence) or not words:
         raise ModelError(f"vary names a setting such as 'buffer', not {vary!r}")
+    full = [_SHORT.get(str(word).strip(), ALIASES.get(spelled(word), spelled(word))) for word in words]
+    if unsought := [name for name in full if name in SETTINGS and name not in _VARIED]:
+        raise ModelError(f"size cannot vary {unsought[0]}", "compare its values in a sweep")
     found = {setting_name(_SHORT.get(str(word).strip(), word), _VARIED) for word in words}
     names = tuple(sorted(found - {"batching"} | ({MAX, TIMEOUT} if "batching" in found else set())))
     if len(names) > 1 and names != (MAX, TIMEOUT):
@@ -186,7 +189,8 @@ def size(
         log: With any method but "replay", a setting has to meet the targets in a replay of this log as well.
         customers: The length of each simulated long run. By default a run goes on until it decides its setting.
         seed: Every setting is simulated from this one.
-        rtol: How near its figures the chosen setting is simulated, and how near a rate or a time is found.
+        rtol: How near its figures the chosen setting is simulated, and how near a rate or a time is found. At the
+            default, a setting that is clear of its limits gets a modest run at most.
 
     >>> import bulkq as bq
     >>> bq.size(bq.Queue(bq.Poisson(0.8), bq.Erlang(2, mean=1)), "buffer", "loss <= 1e-6").value

@@ -54,7 +54,8 @@ class Stock:
             if not (left > 1e-9 * queue.arrivals.slot).any():
                 return None
             return steady(replace(queue, service=Empirical(left, atoms.weights))).number
-        raise UnsupportedError("a fill rate needs Poisson orders at a constant rate, or Bernoulli orders", "fit those")
+        cause = "a fill rate, exact or simulated, needs Poisson orders at a constant rate, or Bernoulli orders"
+        raise UnsupportedError(cause, "model the orders so", "ask about backorders or on_hand, which take any")
 
     def _enough(self, level: int) -> Floats:
         """For j from 1 to `level`: the chance that an order finds j or more on hand."""

@@ -164,13 +164,17 @@ class Trials:
         return self.made[key]
 
     def refined(self, setting: Mapping[str, Any]) -> Trial:
-        """The trial with every figure within `rtol`, if that is in reach. Its verdict may change."""
+        """The trial with every figure within `rtol`, if that is in reach. Its verdict may change.
+
+        The setting is decided by now, so the default tolerance is worth no more than a modest run.
+        """
         if not (trial := self(setting)).rtol:
             return trial
         answers, figures = self.answers(setting), dict(trial.figures)
         for metric in dict.fromkeys([*(target.metric for target in self.targets), *self.extra]):
             if isinstance(figure := figures.get(metric.text), Estimate) and shortfall(figure, trial.rtol) > 1:
-                figures[metric.text] = _sharper(answers.figure(metric, setting.get("base_stock")), figure)
+                with briefly() if trial.rtol == RTOL else nullcontext():
+                    figures[metric.text] = _sharper(answers.figure(metric, setting.get("base_stock")), figure)
         self.made[tuple(setting.items())] = trial = self._verdict(replace(trial, figures=figures))
         return trial
 

@@ -10,6 +10,7 @@ from typing import Any
 from bulkq import __version__
 from bulkq.planning.curves import Charted
 from bulkq.planning.sizing import Sizing
+from bulkq.planning.trials import Trial
 from bulkq.report import beside, tables
 from bulkq.report.chart import Chart, chart_html
 from bulkq.report.curve_charts import backlog_chart, load_chart, tail_chart
@@ -46,10 +47,16 @@ def _model(report: Report) -> str:
     return _section("The model", "<dl>", *(f"<dt>{escape(name)}</dt><dd>{text}</dd>" for name, text in facts), "</dl>")
 
 
+def _heading(neighbour: Trial) -> str:
+    if neighbour.passes:
+        return "no better"
+    return "too close to call" if neighbour.close else "not judged" if neighbour.unsolved else "fails"
+
+
 def _decision(sizing: Sizing, seconds: bool) -> str:
     """A column for each setting, which fits a narrow screen."""
     rows = [list(column) for column in zip(*sizing_rows(sizing, seconds), strict=True)]
-    header = ["", "chosen", *("no better" if trial.meets else "fails" for trial in sizing.neighbours)]
+    header = ["", "chosen", *map(_heading, sizing.neighbours)]
     reasons = [trial.reason for trial in sizing.neighbours if trial.reason]
     return _table([header, *rows]) + _list(reasons)
 

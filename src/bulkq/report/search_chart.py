@@ -32,6 +32,8 @@ def search_chart(search: Search, report: Report) -> Chart:
     def series(name: str, among: list[Trial]) -> Series:
         return Series(name, [value(trial, x) for trial in among], [value(trial, y) for trial in among], tone="grey")
 
+    unseen = [trial for trial in trials if getattr(trial.figures[metric.text], "at_most", False)]
+    seen = [trial for trial in trials if trial not in unseen]
     if batching := setting in ("batching.max", "batching.timeout"):
         title, caption = "The batch and timeout trade-off", _TRADE_OFF
         x, y = measure, Axis("arrivals.rate" if "arrivals.rate" in chosen.setting else "utilization", from_zero=False)
@@ -42,10 +44,12 @@ def search_chart(search: Search, report: Report) -> Chart:
         title, caption = "What each setting gives", f"The {metric.text} at each value of {setting} that was tried."
         x = Axis(setting, seconds and setting.endswith(".mean"), from_zero=setting not in ("servers", "replicas"))
         y = measure
-        line = series("", sorted(trials, key=lambda trial: value(trial, x)))
+        line = series("", sorted(seen, key=lambda trial: value(trial, x)))
+    failing = "fails, or is too close to call" if any(trial.close for trial in trials) else "fails"
     dots = [
-        series("fails", [trial for trial in trials if not trial.passes])._replace(kind="dots"),
-        series("meets the target", [trial for trial in trials if trial.meets])._replace(kind="dots", tone="a"),
+        series(failing, [trial for trial in seen if not trial.passes])._replace(kind="dots"),
+        series("meets the target", [trial for trial in seen if trial.meets])._replace(kind="dots", tone="a"),
+        series("only an upper limit", unseen)._replace(kind="dots", tone="b"),
         series("chosen", [trial for trial in trials if trial is chosen])._replace(kind="mark", tone="c"),
     ]
     if setting in COUNTED and not batching:  # A point with no height draws nothing, but lengthens the axis.
