@@ -87,3 +87,12 @@ def test_a_figure_that_a_queue_has_is_never_out_of_its_reach(queue):
             for bounds in ({}, {name: (value, value)}):
                 reach = Reach(faster if name == "arrivals.rate" else queue, [name], bounds)
                 assert [reach.obstacle(target) for target in targets] == [None, None], (name, bounds)
+
+
+def test_replicas_cannot_speed_up_a_batch_that_is_alone():
+    queue = bq.Queue(bq.Poisson(0.1, batch=21), bq.Exponential(mean=1.0))  # Alone, its mean wait is 10.
+    with pytest.raises(bq.TargetError, match=r"a replica to itself gives wait\.mean = 10:"):
+        bq.size(queue, "replicas", "wait.mean <= 9")
+    assert bq.size(queue, "replicas", "wait.mean <= 10.1").chosen.figures["wait.mean"] > 10
+    steps = bq.Queue(bq.Renewal(4.0, batch=10), bq.Deterministic(1.0))  # Its p85 is 8 once batches do not meet.
+    assert bq.size(steps, "replicas", "wait.p85 <= 8", method="any", rtol=0.1).value == 3

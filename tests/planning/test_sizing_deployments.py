@@ -172,3 +172,10 @@ def test_a_figure_that_a_queue_has_is_never_out_of_its_reach(queue):
 )
 def test_a_check_finds_the_exact_method_and_the_simulator_agreed(queue):
     assert check(queue, seed=1, customers=50_000).agrees
+
+
+@pytest.mark.parametrize("arrivals", ["--rate 0.2 --batch 1=1,3=1", "log.csv --time-unit s --kind poisson"])
+def test_the_command_sizes_batches_of_whole_requests(command, tmp_path, arrivals):
+    (tmp_path / "log.csv").write_text("time\n" + "".join(f"{5 * row}\n" * (1 + 2 * (row % 2)) for row in range(40)))
+    search = "--vary batching.max --between 1,4 --target 'wait.mean <= 5' --csv"
+    assert command(f"size {arrivals} --service fixed:1 --no-split {search}", budget=0)[0].splitlines()[1][0] in "34"

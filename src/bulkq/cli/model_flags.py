@@ -121,7 +121,9 @@ class ModelFlags(LogFlags):
                 parts = {field.name: getattr(saved, field.name) for field in dataclasses.fields(saved)}
         parts["arrivals"] = self._arrivals(parts["arrivals"])
         parts["service"] = self._service(parts["service"])
-        parts["batching"] = self._batching(parts.get("batching") or (bq.Batching(1) if batching else None))
+        largest = parts["arrivals"].sizes.largest
+        seats = int(largest) if self.split is False and largest < math.inf else 1  # Each whole request has to fit.
+        parts["batching"] = self._batching(parts.get("batching") or (bq.Batching(seats) if batching else None))
         parts |= given(servers=self._read("servers", _COUNT), buffer=self._read("buffer", _COUNT))
         parts |= given(admission=self.admission, catastrophe_rate=self._read("catastrophe_rate", parse_rate))
         parts |= given(replicas=self.replicas, routing=self.routing, patience=self._read("patience", _PATIENCE))

@@ -38,7 +38,10 @@ def new_report(
     from bulkq.planning.settings import changed
 
     def probed(fit: "Fit") -> "bq.Queue":
-        return changed(model.queue(fit.arrivals, fit.service, batching), probe or {})
+        queue, changes = model.queue(fit.arrivals, fit.service, batching), dict(probe or {})
+        if batching and not queue.rule.split:
+            changes["batching.max"] = max(changes["batching.max"], queue.rule.max)
+        return changed(queue, changes)
 
     fit, notes = freed_of_slots(fitted or first_fit(model), probed)
     require_exact(fit, probed, exactly)

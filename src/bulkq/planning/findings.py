@@ -16,7 +16,7 @@ def described(setting: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} = {value:.6g}" for name, value in setting.items())
 
 
-def _quoted(trial: Trial, name: str) -> str:
+def quoted(trial: Trial, name: str) -> str:
     figure = trial.figures[name]
     text = with_interval(figure) if isinstance(figure, Estimate) else f"{figure:.4g}"
     replayed = f" ({trial.replayed[name]:.4g} in the replay)" if name in trial.replayed else ""
@@ -79,7 +79,7 @@ def failure(names: Sequence[str], trials: Trials) -> BulkqError:
     verdict = f"no {' and '.join(names)} {verb} {' and '.join(target.text for target in trials.targets)}"
     if not nearest.figures:
         return TargetError(Message(made[-1].reason or "").after(f"{verdict}: at {described(made[-1].setting)}, "))
-    figures = ", ".join(_quoted(nearest, target.metric.text) for target in nearest.missed)
+    figures = ", ".join(quoted(nearest, target.metric.text) for target in nearest.missed)
     cause = f"{verdict}. The nearest is {described(nearest.setting)}, with {figures}"
     cause += ", by simulation" if nearest.rtol else ""
     longer = _longer_run(trials) if nearest.close else ""

@@ -5,19 +5,25 @@ Each bound holds in the long run for every value in the range. Where one might n
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from bulkq.errors import Message, Remedies, TargetError
-from bulkq.model.arrivals import Clients
+from bulkq.model.arrivals import Clients, Poisson
 from bulkq.model.by_size import BySize
 from bulkq.model.features import DEPLOYED, Scope
 from bulkq.model.laws import Law
 from bulkq.model.queue import Queue
 from bulkq.planning.batch_search import MAX, RATE, TIMEOUT
+from bulkq.planning.findings import quoted
+from bulkq.planning.judging import Judge
 from bulkq.planning.metrics import Target
+from bulkq.planning.trials import Trials
 
 _SCOPE = Scope(DEPLOYED)
 _ROUNDING = 1e-9
+_ALONE = 1e-7  # A load at which batches as good as never meet.
+_SLACK = 1e-4  # What is allowed for those that do, in a percentile's level and in a margin.
 _MORE = ("add servers", "serve faster", "lower the rate")
 
 
@@ -135,3 +141,32 @@ def _beyond(target: Target, best: float, cause: str, remedy: Remedies) -> Messag
     if not gap > _ROUNDING * target.limit + 1e-14 * (target.metric.unit == "share"):
         return None
     return Message(f"{cause}, so at best {target.metric.text} = {best:.4g}", remedy)
+
+
+def require_met_alone(queue: Queue, targets: Sequence[Target], judge: Judge) -> None:
+    """Refuse a delay that a batch misses even with a replica to itself, since no number of replicas does better."""
+    rule, sizes = queue.rule, queue.arrivals.sizes
+    leaves = queue.buffer is not None or queue.patience is not None or queue.catastrophe_rate
+    company_helps = rule.min != 1 or rule.join or isinstance(queue.service, BySize)
+    if leaves or company_helps or sizes.largest <= queue.servers * rule.max or isinstance(queue.arrivals, Clients):
+        return
+    rare = Poisson(_ALONE / (sizes.mean * queue.law().mean), queue.arrivals.batch)
+    delays = [_eased(target) for target in targets if _caps_delay(target)]
+    trial = Trials(replace(queue, arrivals=rare, replicas=1), delays, replace(judge, log=None))({}) if delays else None
+    if trial and trial.missed and not trial.close and trial.margin > _SLACK:
+        target = trial.missed[0]
+        alone = f"even one that has a replica to itself gives {quoted(trial, target.metric.text)}"
+        cause = f"no replicas meets {target.text}: a batch goes whole to one replica, and {alone}"
+        raise TargetError(cause + ", by simulation" * bool(trial.rtol), "add servers to each replica", "serve faster")
+
+
+def _caps_delay(target: Target) -> bool:
+    metric = target.metric
+    delay = metric.question == "steady" and metric.name in ("wait", "sojourn")
+    return delay and target.upper and metric.statistic in ("mean", "ppf")
+
+
+def _eased(target: Target) -> Target:
+    """A percentile that sits on a jump would be moved past it by the least company."""
+    point = target.metric.point
+    return replace(target, metric=replace(target.metric, point=point and point * (1 - _SLACK)))

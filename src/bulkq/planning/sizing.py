@@ -17,7 +17,7 @@ from bulkq.planning.findings import described, failure, notes_on
 from bulkq.planning.judging import SIMULATION, Judge
 from bulkq.planning.metrics import Target, parse_metric, parse_metrics, parse_targets
 from bulkq.planning.ranges import range_for, within
-from bulkq.planning.reach import Reach
+from bulkq.planning.reach import Reach, require_met_alone
 from bulkq.planning.search import SEARCHABLE, cheapest, digits
 from bulkq.planning.settings import ALIASES, SETTINGS, require_open, setting_name, spelled
 from bulkq.planning.stock import MEASURES
@@ -224,6 +224,8 @@ def sized(
         require_open(queue.arrivals)
     if judge.method != "replay" and names != ("base_stock",):  # A log ends, so the long run does not bind it.
         Reach(queue, (*names, *[RATE] * (objective == "load")), bounds).check(targets)
+        if names == ("replicas",):
+            require_met_alone(queue, targets, judge)
     trials = Trials(queue, targets, judge, extra=_STOCK if names == ("base_stock",) else _USE if batching else [])
     chosen, neighbours = _search(names, trials, objective or "utilization", bounds)
     answers = trials.answers(chosen.setting)
