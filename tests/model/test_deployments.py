@@ -81,7 +81,7 @@ def test_packing_follows_the_order_of_markovian_sizes():
     ("parts", "names"),
     [
         ({"arrivals": bq.Poisson(1, 11), "batching": WHOLE}, "split=False.* batch of 11.*max=10"),
-        ({"arrivals": bq.Poisson(1, stats.geom(0.5)), "batching": WHOLE}, "split=False.* batch of inf"),
+        ({"arrivals": bq.Poisson(1, stats.geom(0.5)), "batching": WHOLE}, "split=False.* batch with no largest size"),
         ({"arrivals": bq.Poisson(1, 2), "batching": bq.Batching(1, split=False)}, "split=False.* batch of 2"),
         ({"arrivals": bq.Clients(3), "batching": bq.Batching(4, 4)}, "3 Clients.*min=4"),
         ({"arrivals": bq.Clients(6), "batching": bq.Batching(4, 4), "replicas": 2}, "6 Clients.*min=4.*2 replicas"),

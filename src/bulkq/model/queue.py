@@ -147,7 +147,8 @@ class Queue:
             cause = f"a buffer of {self.buffer} can never gather batching min={rule.min} customers"
             raise ModelError(f"{cause}, so no service would start", "raise buffer or lower min")
         if not rule.split and rule.max < EVERYONE and (largest := self.arrivals.sizes.largest) > rule.max:
-            cause = f"with batching split=False, an arrivals batch of {largest:g} never fits in max={rule.max}"
+            request = f"of {largest:g} never fits" if largest < math.inf else "with no largest size may not fit"
+            cause = f"with batching split=False, an arrivals batch {request} in max={rule.max}"
             raise ModelError(cause, "raise max", "give batches a largest size that fits", "let them split")
         if isinstance(self.arrivals, Clients):
             _check_loop(self, self.arrivals)
