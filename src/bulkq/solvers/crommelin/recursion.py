@@ -3,7 +3,6 @@
 Equations (D1) and (D2) of docs/theory/crommelin.md.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -16,9 +15,7 @@ from bulkq.model.laws import Deterministic
 from bulkq.model.queue import Batching, Queue
 from bulkq.numerics.arrays import NEGLIGIBLE, Floats
 from bulkq.numerics.dense_gth import stationary
-from bulkq.numerics.poisson import poisson_reach
 from bulkq.solvers.embedded.arrivals_in_service import Extent, Services, extent
-from bulkq.solvers.embedded.bmap import Bmap
 from bulkq.solvers.embedded.truncation import Truncation, with_effective_capacity
 from bulkq.solvers.heavy_traffic import load_error
 from bulkq.solvers.registry import Ask, obstacles
@@ -26,22 +23,6 @@ from bulkq.solvers.wiener_hopf.start_law import start_law
 
 _FEW_STATES = 100  # Up to so many seats times phases, eliminating every level takes no time.
 _LONG_TAIL = 20_000  # Arrivals in one service, beyond 100 for each seat, from which only a head may be worth solving.
-_RARE = 1e-30  # The chance of more jumps than are followed, where batches have a long tail.
-
-
-class _Truncation(Truncation):
-    """Where batches are too long to follow, `extent` gives up on the jumps as well. A fixed time bounds those."""
-
-    @property
-    def reach(self) -> Extent:
-        return self._reach
-
-    @reach.setter
-    def reach(self, found: Extent) -> None:
-        if found.time == math.inf:
-            time = self.queue.law().mean
-            found = replace(found, time=time, jumps=poisson_reach(Bmap(self.queue, 1).theta * time, _RARE))
-        self._reach = found
 
 
 @account()
@@ -49,11 +30,11 @@ def bulk_service(queue: Queue, ask: Ask) -> Truncation:
     """(D1), as one server with c seats that never rests. The number waiting as its services start is N."""
     bulk = Queue(queue.arrivals, Deterministic(queue.law().mean), batching=Batching(queue.servers, min=0))
     if not obstacles("steady", bulk, ask, "wiener-hopf"):
-        return _Truncation(bulk, ask.count_tol, start_law(bulk))
+        return Truncation(bulk, ask.count_tol, start_law(bulk))
     bulk = with_effective_capacity(bulk)
     seats, reach = bulk.rule.max, extent(bulk, bulk.laws)
     worthwhile = seats * len(bulk.arrivals.hidden) > _FEW_STATES and reach.levels <= _LONG_TAIL + 100 * seats
-    return _Truncation(bulk, ask.count_tol, _by_free_walk(bulk, reach) if worthwhile else None)
+    return Truncation(bulk, ask.count_tol, _by_free_walk(bulk, reach) if worthwhile else None)
 
 
 def _by_free_walk(bulk: Queue, reach: Extent) -> StationaryLaw:

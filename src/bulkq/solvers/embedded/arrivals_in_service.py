@@ -21,6 +21,8 @@ from bulkq.solvers.embedded.service_quadrature import jump_laws, points
 
 _DEPTH = 46.0  # What is cut off is below exp(-_DEPTH) of the rest, even where the queue's own tail magnifies it.
 _FARTHEST = 1e7  # Customers or jumps in one service, beyond which a tail is not even looked at.
+_PERRON_ROOTS = 1500  # The operations to find them at every tilt, over the cube of the phases.
+_RARE = 1e-30  # The chance of more jumps than are followed, where batches are too long to look at.
 
 
 @dataclass(frozen=True)
@@ -71,11 +73,15 @@ def extent(queue: Queue, laws: list[Law], tail: float = NEGLIGIBLE, *, tilted: b
     widest = max(sizes.reach(tail) for _, sizes in queue.arrivals.streams)
     room = math.inf if queue.buffer is None else queue.buffer + queue.rule.max + 1
     if min(widest, room) > _FARTHEST / 10 and queue.arrivals.sizes.largest == math.inf:
-        return Extent(math.inf, int(_FARTHEST), int(_FARTHEST), int(_FARTHEST))
+        bmap = Bmap(queue, 1)  # However long the batches, a bounded service bounds the jumps.
+        usual = max(law.support[1] for law in laws) * bmap.theta
+        jumps = int(_FARTHEST) if usual > _FARTHEST else round(usual) + 1 if bmap.slot else poisson_reach(usual, _RARE)
+        return Extent(math.inf, jumps, int(_FARTHEST), int(_FARTHEST))
     bmap = Bmap(queue, min(widest, room))
     ends = [float(law.atoms.values[-1]) if law.atoms is not None else law.reach(tail) for law in laws]
     if max(ends) * bmap.theta > _FARTHEST * 100:
         return Extent(math.inf, int(_FARTHEST), int(_FARTHEST), int(bmap.sizes[-1]))
+    require("the arrivals in one service", REMEDY, operations=_PERRON_ROOTS * bmap.phases**3)
     rules = [_coarse(law, end) for law, end in zip(laws, ends, strict=True)]
     steepest = 600 / bmap.sizes[-1]  # Beyond this tilt exp overflows.
     tilt = _tail_tilt(bmap, steepest, *rules[-1]) if tilted and queue.load < 1 else 0.0
@@ -99,10 +105,15 @@ def extent(queue: Queue, laws: list[Law], tail: float = NEGLIGIBLE, *, tilted: b
     steps = steepest * np.geomspace(1e-9, 1, 50)
     steps = steps[tilt + steps <= 1.15 * steepest]
     heights = _log_mean(bmap.exponent(np.append(tilt, tilt + steps)), times, masses)
-    levels = min(float(((heights[1:] - math.log(tail)) / (tilt + steps)).min()), float(jumps) * largest)
+
+    def bound(exponents: Floats, slopes: Floats) -> float:
+        best = (exponents / slopes).argmin()
+        return float((exponents[best] + bmap.head_start(tilt + steps[best])) / slopes[best])
+
+    levels = min(bound(heights[1:] - math.log(tail), tilt + steps), float(jumps) * largest)
     if tilted:
         spare = _DEPTH + math.log(len(laws) / min(queue.load, 1.0))
-        levels = min(levels, float(((heights[1:] - heights[0] + spare) / steps).min()))
+        levels = min(levels, bound(heights[1:] - heights[0] + spare, steps))
     return Extent(time, jumps, max(math.ceil(levels), largest) + 1, largest)
 
 

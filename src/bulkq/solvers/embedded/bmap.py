@@ -157,10 +157,21 @@ class Bmap:
             total += self.shortfall @ (busy.sum(axis=1) + idle.sum(axis=1))
         return float(total)
 
+    def _tilted(self, tilts: Floats) -> Floats:
+        """U_0 + Σ_k U_k exp(ηk) for each tilt η."""
+        return self.u0 + np.tensordot(np.exp(np.multiply.outer(tilts, self.sizes)), self.uk, 1)
+
+    def head_start(self, tilt: float) -> float:
+        """s(η) of (E7): the most that the phase at the start adds to log E exp(η count), over any time."""
+        if self.phases == 1:
+            return 0.0
+        values, vectors = np.linalg.eig(self._tilted(np.array([tilt]))[0])
+        right = np.abs(vectors[:, values.real.argmax()])
+        return math.log(right.max() / max(right.min(), 1e-300))
+
     def growth(self, tilts: Floats) -> Floats:
-        """log χ(η) of (E3) for each tilt η, where χ is the Perron root of U_0 + Σ_k U_k exp(ηk)."""
-        factors = np.exp(np.multiply.outer(tilts, self.sizes))
-        matrices = self.u0 + np.tensordot(factors, self.uk, 1)
+        """log χ(η) of (E3) for each tilt η, where χ is the Perron root of the tilted matrix."""
+        matrices = self._tilted(tilts)
         if self.phases == 1:
             largest, left = matrices[:, 0, 0], np.ones((len(tilts), 1))
         else:
