@@ -17,19 +17,32 @@ from bulkq.numerics.arrays import Floats, Ints
 _SETTLED = 20  # After this many times the square of the largest request, more seats only shift the law.
 
 
-def _next_request(arrivals: Arrivals) -> tuple[Ints, Floats]:
-    """The sizes x that a request can have, and Pₓ. Where sizes are independent, one phase is enough."""
+def _elsewhere(step: Floats, replicas: int, routing: str) -> Floats:
+    """How the phase moves over the requests that go to other replicas, if each request moves it by `step`."""
+    if routing == "round-robin":
+        moves = np.linalg.matrix_power(step, replicas - 1)
+    elif routing == "random":
+        moves = np.linalg.inv(np.eye(len(step)) - (1 - 1 / replicas) * step)
+    else:  # The least loaded replica has no such law, so the order of arrival stands in for it.
+        moves = np.eye(len(step))
+    return np.asarray(moves / moves.sum(axis=1, keepdims=True))
+
+
+def _next_request(arrivals: Arrivals, replicas: int, routing: str) -> tuple[Ints, Floats]:
+    """The sizes x that a request can have, and Pₓ at one replica. Where sizes are independent, one phase is enough."""
     if len(streams := arrivals.streams) == 1:
         pmf = arrivals.sizes.lumped(arrivals.sizes.largest)[1:]
         return np.flatnonzero(pmf) + 1, (pmf[pmf > 0] / pmf.sum())[:, None, None]
     bringing = np.array([rates for rates, _ in streams])
     leaving = np.diag(arrivals.hidden.sum(axis=1) + bringing.sum(axis=(0, 2))) - arrivals.hidden  # −D₀
-    return np.array([sizes.largest for _, sizes in streams]), np.linalg.solve(leaving, bringing)
+    chances = np.linalg.solve(leaving, bringing)
+    skipped = _elsewhere(chances.sum(axis=0), replicas, routing)
+    return np.array([sizes.largest for _, sizes in streams]), skipped @ chances
 
 
-def packed_sizes(arrivals: Arrivals, seats: int) -> Atoms:
+def packed_sizes(arrivals: Arrivals, seats: int, replicas: int, routing: str) -> Atoms:
     """The law of the size of a batch, when each takes as many whole requests as fit in its seats."""
-    sizes, chances = _next_request(arrivals)
+    sizes, chances = _next_request(arrivals, replicas, routing)
     step = int(np.gcd.reduce(sizes))
     sizes, seats, phases = sizes // step, seats // step, chances.shape[1]
     largest, heads = int(sizes.max()), len(sizes) * phases

@@ -227,7 +227,7 @@ class Queue:
         """What one service takes while a backlog lasts. Whole requests may leave some of its seats empty."""
         if self.rule.split or self.rule.max == EVERYONE:
             return FullBatch(self.rule.max, self.law().mean)
-        sizes, weights = packed_sizes(self.arrivals, self.rule.max)
+        sizes, weights = packed_sizes(self.arrivals, self.rule.max, self.replicas, self.routing)
         return FullBatch(float(weights @ sizes), float(weights @ [self.law(int(size)).mean for size in sizes]))
 
     @property
