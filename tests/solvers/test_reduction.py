@@ -11,6 +11,7 @@ from scipy import optimize, sparse, stats
 from scipy.sparse.linalg import spsolve
 
 import bulkq as bq
+from bulkq.solvers.reduction import reduced
 from bulkq.solvers.registry import Ask, candidates, obstacles
 from tests.support.oracle import _balance, flow
 
@@ -272,3 +273,31 @@ def test_too_many_phases_are_refused_before_they_are_built(parts):
 def test_a_limit_says_where_the_phases_come_from():
     with bq.allow(states=20), pytest.raises(bq.LimitError, match="a phase for each of 30 replicas"):
         bq.steady(bq.Queue(bq.Poisson(24), UNIT, replicas=30))
+
+
+@pytest.mark.parametrize("routing", ["random", "round-robin"])
+def test_whole_requests_pack_in_the_order_that_a_replica_sees(routing):
+    """Runs of small and of large requests fill more seats once they are mixed, here enough to keep up."""
+    runs = bq.MarkovArrivals(-np.eye(2), {1: [[0.8, 0.2], [0, 0]], 3: [[0, 0], [0.2, 0.8]]})
+    alone = bq.Queue(runs, bq.Deterministic(1.68), batching=bq.Batching(4, split=False))
+    queue = replace(alone, service=bq.Deterministic(5 * 1.68), replicas=5, routing=routing)
+    assert alone.load > 1 > queue.load
+    assert queue.load == pytest.approx(reduced("steady", queue).load, rel=1e-12)
+    assert bq.steady(queue).throughput == pytest.approx(2)
+
+
+@pytest.mark.parametrize("batch", [{1: 1, 3: 1}, 2])
+def test_a_service_that_starts_just_before_the_turn_sees_all_its_arrivals(batch):
+    """With many phases, how many can come in one service depends on the phase by a whole batch."""
+    result = bq.steady(bq.Queue(bq.Poisson(0.4 * 48, batch), bq.Deterministic(1), replicas=48), method="embedded")
+    assert result.number.pmf(0) == pytest.approx(0.2, abs=1e-13)
+
+
+def test_many_fixed_servers_in_turn_need_no_phases():
+    few, many = (bq.Queue(bq.Poisson(0.99 * count), bq.Deterministic(1), replicas=count) for count in (8, 400))
+    assert bq.steady(few).method == "embedded"
+    result, pool = bq.steady(many, method="any"), bq.steady(replace(many, replicas=1, servers=400))
+    assert result.method == "crommelin"
+    assert result.wait.mean() == pytest.approx(pool.wait.mean(), rel=1e-12)
+    with bq.allow(operations=2e10), pytest.raises(bq.LimitError):
+        bq.steady(many, method="embedded")

@@ -13,7 +13,8 @@ def stationary(rates: Floats) -> Floats:
     work = np.array(rates, dtype=float)
     for last in range(len(work) - 1, 0, -1):
         work[:last, last] /= work[last, :last].sum()
-        work[:last, :last] += np.outer(work[:last, last], work[last, :last])
+        first = (work[:last, last] > 0).argmax()  # Skipping the zeros spares a long ring of phases the cube.
+        work[first:last, :last] += np.outer(work[first:last, last], work[last, :last])
     law = np.ones(len(work))
     for state in range(1, len(work)):
         law[state] = law[:state] @ work[:state, state]

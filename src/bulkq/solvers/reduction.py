@@ -27,6 +27,8 @@ _STAYS_ON_LATTICE = Scope(
         {F.BATCH_SERVICE, F.THRESHOLD, F.JOIN, F.SERVICE_BY_SIZE, F.WHOLE_REQUESTS},
     )
 )
+# One customer at a time, and every batch goes to the next replica.
+_ERLANG_IN_TURN = Scope({F.GENERAL_SERVICE, F.SEVERAL_SERVERS, F.RENEWAL, F.ROUND_ROBIN})
 
 
 class PacedArrivals(MarkovArrivals, Poisson):
@@ -87,11 +89,15 @@ def _require_phases(queue: Queue) -> None:
     if isinstance(arrivals, Renewal):
         gap = law_of(arrivals.gap)
         own = gap.phases if isinstance(gap, Erlang) else len(gap.phase_type.alpha) if gap.phase_type else 1
+        erlang = isinstance(gap, Erlang) or own == 1
     else:
         own = len(arrivals.hidden)
+        erlang = own == 1
     count = own * turns
-    # The Markov engine needs little but the stationary phase. The other methods multiply such matrices many times.
-    products = 1500 if any(has(queue, feature) for feature in (F.GENERAL_SERVICE, *ANY_TIMER)) else 2
+    # The Markov engine needs little but the stationary phase, and so does `crommelin` for Erlang gaps.
+    # The other methods multiply such matrices many times.
+    pools = _ERLANG_IN_TURN.takes(queue) and erlang and queue.law().support[0] == queue.law().support[1]
+    products = 1500 if not pools and any(has(queue, feature) for feature in (F.GENERAL_SERVICE, *ANY_TIMER)) else 2
     work = f"following the turn of {turns:,} replicas" if turns > 1 else f"following gaps of {own:,} phases"
     remedy = 'use routing="random"' if turns > 1 else "use fewer phases"
     require(work, (remedy, Remedy.SIMULATE), memory=150.0 * count**2, operations=(products * count + 1e3) * count**2)
@@ -164,8 +170,10 @@ def _even_gap(arrivals: Arrivals) -> float | None:
     """The time between batches, if it is always the same."""
     if isinstance(arrivals, Bernoulli):
         return arrivals.slot if arrivals.p == 1 else None
-    atoms = law_of(arrivals.gap).atoms if isinstance(arrivals, Renewal) else None
-    return float(atoms.values[0]) if atoms is not None and len(atoms.values) == 1 else None
+    if not isinstance(arrivals, Renewal):
+        return None
+    shortest, longest = law_of(arrivals.gap).support
+    return shortest if shortest == longest else None
 
 
 def _slotted(queue: Queue, gap: float) -> Queue | None:

@@ -93,3 +93,8 @@ def test_nobody_arrives():
 def test_what_is_not_insensitive_is_refused(change):
     with pytest.raises(bq.UnsupportedError):
         bq.steady(replace(no_line(1, 3), **change), method="erlang-loss")
+
+
+def test_it_leads_only_where_the_markov_engine_is_slow():
+    found = [bq.steady(no_line(count, count, bq.Exponential(mean=1))).method for count in (100, 10**6)]
+    assert found == ["markov", "erlang-loss"]

@@ -17,10 +17,15 @@ from bulkq.solvers.registry import Ask, Makers, Method, Solution
 
 # Without `BATCH_ARRIVALS`, batches vary only between 0 and 1, which thins a Poisson process.
 _SCOPE = Scope(ANY_LAW | ANY_BUFFER | ANY_PATIENCE | {F.SEVERAL_SERVERS, F.VARYING_BATCHES})
+_MANY_SERVERS = 10_000  # Past which the Markov engine's state for each count takes a noticeable time.
 
 
 def _refuses(queue: Queue, ask: Ask) -> str | None:
     return None if queue.buffer == 0 or queue.patience == 0 else "customers can wait"
+
+
+def _rank(queue: Queue, field: str) -> float:
+    return 10 if queue.servers > _MANY_SERVERS else 60
 
 
 def _busy_servers(offered: float, servers: int) -> Counts:
@@ -59,4 +64,4 @@ def _solve(queue: Queue, ask: Ask) -> Solution:
     return Solution(makers, busy.error)
 
 
-METHODS = [Method("erlang-loss", "steady", _SCOPE, _solve, rank=60, refuses=_refuses, specialist=True)]
+METHODS = [Method("erlang-loss", "steady", _SCOPE, _solve, rank=_rank, refuses=_refuses, specialist=True)]
