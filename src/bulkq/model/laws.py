@@ -362,7 +362,10 @@ class ScipyLaw(Law):
             steps = np.unique(np.ceil(steps))
         times = steps + self.foreign.low + np.floor(self.mean - self.foreign.low) * self.foreign.discrete
         found = self.foreign.fades_at(times, steps, tail)
-        return min(max(found, super().reach(max(tail, 1e-12))), self.foreign.high)
+        # So far out, SciPy may sum a discrete sf term by term and never finish.
+        if not (self.foreign.discrete and found > 1e4 * self.mean):
+            found = max(found, super().reach(max(tail, 1e-12)))
+        return min(found, self.foreign.high)
 
     @cached_property
     def phase_type(self) -> Representation | None:

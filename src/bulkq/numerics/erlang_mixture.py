@@ -47,6 +47,20 @@ def poisson_average(table: Floats, start: float, before: float, decay: float, me
 
 
 @kernel
+def _trimmed(values: Floats, low: int, high: int) -> tuple[int, int]:
+    """These columns, less those at either end that hold nothing above `FLOOR`."""
+    for side in range(2):
+        while low < high:
+            column, largest = high - 1 if side else low, 0.0
+            for phase in range(len(values)):
+                largest = max(largest, values[phase, column])
+            if largest > FLOOR:
+                break
+            low, high = low + 1 - side, high - side
+    return low, high
+
+
+@kernel
 def count_down(
     moves: Ints, chances: Floats, needs: Floats, base: int, ratio: float, work: Floats, span: Ints, out: Floats
 ) -> int:
@@ -77,14 +91,7 @@ def count_down(
             if events and high > last:
                 new[source, last] += chance * ratio * old[target, last]
         high, now = min(high, last) + 1, 1 - now
-        for side in range(2):
-            while low < high:
-                column, largest = high - 1 if side else low, 0.0
-                for phase in range(phases):
-                    largest = max(largest, new[phase, column])
-                if largest > FLOOR:
-                    break
-                low, high = low + 1 - side, high - side
+        low, high = _trimmed(new, low, high)
         span[0], span[1], span[2] = low if low < high else last, high, now
         low = span[0]
     return len(out)
@@ -144,13 +151,6 @@ def thin_down(
             for i in range(np.uint64(low), np.uint64(max(min(high, size - taken), 0))):
                 after[i + np.uint64(taken)] += chance * before[i]
         high, now = top, 1 - now
-        for side in range(2):
-            while low < high:
-                column, largest = high - 1 if side else low, 0.0
-                for phase in range(phases):
-                    largest = max(largest, new[phase, column])
-                if largest > FLOOR:
-                    break
-                low, high = low + 1 - side, high - side
+        low, high = _trimmed(new, low, high)
         span[0], span[1], span[2] = low, high, now
     return len(out)

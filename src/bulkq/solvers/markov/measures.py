@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from bulkq.chains.state_vector import StateVector, Trajectory
+from bulkq.chains.stationary import REMEDY
 from bulkq.errors import ModelError, Remedy
 from bulkq.lazy import Once
 from bulkq.limits import require
@@ -55,6 +56,9 @@ def steady(queue: Queue, ask: Ask) -> Solution:
         stationary = ScheduledSystem(system, system.start({0: 1.0})).long_run(ask.count_tol)
     else:
         system = scope.system(queue)
+        if system.cut:  # The moves of a long line under a long tail of batches are slow even to list.
+            rise = min(system.pmf_length, system.capacity)
+            require("this chain", REMEDY, memory=8.0 * system.capacity * rise * system.phases**2)
         stationary = Stationary.of(system)
 
     @Once
