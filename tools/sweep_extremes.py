@@ -106,7 +106,6 @@ def draw(seed):
             model = model._replace(least=pick(0, 1, seats // 2, seats))
         else:
             model = model._replace(timer=pick("oldest", "free"), timeout=pick(1e-6, 0.1, 1.0, 1e3))
-            model = model._replace(batch="fixed", size=1) if model.timer == "oldest" else model
     if model.arrivals == "bernoulli":
         model = model._replace(law=pick("fixed", "two times"), slots=pick(2, 10, 50), by_size=False)
     if pick(True, False, False):

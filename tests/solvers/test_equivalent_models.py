@@ -40,7 +40,7 @@ def drawn(seed):
     servers = pick(rng, 1, 2, math.inf) if kind == "light" and rule is None else 1
     catastrophes = pick(rng, 0.0, 0.0, 0.1) if kind == "light" and servers < math.inf else 0.0
     timer = pick(rng, "free", "oldest") if kind != "light" and rule and rule.join else None
-    batch = 1 if timer == "oldest" else pick(rng, batch, stats.zipf(7.5)) if kind == "heavy" else batch
+    batch = pick(rng, batch, stats.zipf(7.5)) if kind == "heavy" else batch
     load = rng.uniform(0.2, 0.5)
 
     def queue(unit=1.0):
