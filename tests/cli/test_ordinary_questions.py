@@ -21,7 +21,7 @@ ANSWERS = {
     "Callers who hang up": (EXACT, 5e-6, {"steady.abandonment": 0.0139837}),
     "No waiting room": (EXACT, 1e-6, {"steady.loss": 0.0521703}),
     "A load test's clients": (EXACT, 5e-6, {"steady.throughput": 168.222, "steady.sojourn.mean": 18.8908e-3}),
-    "Even spacing": (ANY, 0.01, {"steady.sojourn.mean": 21.5418e-3}),
+    "Even spacing": (EXACT, 5e-6, {"steady.sojourn.mean": 21.5418e-3}),
     "A log with hourly spikes": (ANY, 0.05, {"steady.sojourn.p99": 32 * 60}),
     "One burst": (ANY, 1e-9, {"first_passage.time.mean": 0.2, "first_passage.time.p99": 0.2}),
 }

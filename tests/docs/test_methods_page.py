@@ -65,6 +65,10 @@ MODELS = {
     "Markov service, replicas in turn, a periodic `Schedule`": {"arrivals": DAILY, "replicas": 3},
     "Any service, replicas in turn": {"service": GENERAL, "replicas": 3},
     "Markov service, `Renewal` with gaps of phase type": {"arrivals": bq.Renewal(bq.Erlang(2, 2.0))},
+    "Single arrivals, exponential service, `Renewal` with other gaps": {
+        "arrivals": bq.Renewal(2.0),
+        "service": EXPONENTIAL,
+    },
     "Infinite servers, exponential service": {"service": EXPONENTIAL, "servers": math.inf},
     "Infinite servers, any service": {"service": GENERAL, "servers": math.inf},
     "Infinite servers, a periodic `Schedule`": {"arrivals": DAILY, "service": GENERAL, "servers": math.inf},
@@ -103,6 +107,7 @@ def test_kendall_s_notation_fits_each_model():
             "BMAP(t)": bq.MarkovArrivals,
             "BMAP": bq.MarkovArrivals,
             "Geo": bq.Bernoulli,
+            "G": bq.Renewal,
         }
         assert isinstance(queue.arrivals, kinds[arrivals.split("^")[0]]), name
         assert ("(t)" in arrivals, "^" in service, bool(room)) == (

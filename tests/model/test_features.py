@@ -17,6 +17,7 @@ ARGUMENTS = {"transient": (1.0,), "at_arrival": (2,), "first_passage": (3, 0)}
 # Between them, these are taken by every method.
 MODELS = [
     PLAIN,
+    bq.Queue(bq.Renewal(2.0), EXPONENTIAL),
     bq.Queue(bq.Poisson(0.5), EXPONENTIAL, math.inf),
     bq.Queue(bq.Poisson(0.5), FIXED, batching=bq.Batching(2, 0)),
     bq.Queue(bq.Bernoulli(0.5), FIXED),

@@ -30,7 +30,7 @@ Makers = dict[str, Callable[[], Any]]
 COUNT_TOLERANCE = 1e-10
 # Each has a module `methods`, with a list `METHODS`.
 _PACKAGES = (
-    *("branching", "crommelin", "embedded", "erlang_loss", "infinite_server", "next_fit", "papers"),
+    *("branching", "crommelin", "embedded", "erlang_loss", "geometric", "infinite_server", "next_fit", "papers"),
     *("markov", "markov.discrete", "markov.passage", "pollaczek_khinchine", "wiener_hopf"),
 )
 FIELDS = {
@@ -248,7 +248,7 @@ def answer(
     question = kind.question
     single = reduced(question, queue)
     if single is not queue and question in ("steady", "settling_time"):
-        single.require_stable()  # Whole requests may pack worse once their order is thinned.
+        single.require_stable()  # Its load is the queue's, but for rounding.
     able, attempts = _able(question, queue, single, ask, method), _Attempts(single, ask)
     try:
         lead, solution = _first(able, lambda option: (option, attempts.solution(option)))
