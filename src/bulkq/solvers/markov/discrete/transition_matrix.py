@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bulkq.chains.generator import ENDLESS, Chain
+from bulkq.chains.generator import ENDLESS, SHIFT, Chain
 from bulkq.chains.state_vector import StateVector
 from bulkq.limits import require
 from bulkq.model.arrivals import Bernoulli
@@ -205,6 +205,11 @@ class DiscreteSystem(System):
     def departures(self, base: int, end: int) -> Floats:
         """The mean number who complete service at the next boundary, over the length of a slot."""
         return self._weighted(self._table.chances * self._table.leaving / self.slot).outflow(base, end)
+
+    def fleeting(self) -> Floats:
+        """In each phase of the empty queue, the chance that a batch enters and is served in no time."""
+        emptied = (self._table.leaving > 0) & (self._table.moves[:, SHIFT] == 0)
+        return self._weighted(self._table.chances * emptied).outflow(0, 1)[:, 0]
 
     def refusals(self, base: int, end: int) -> Floats:
         """The share of a batch that is refused, should one come at the next boundary."""

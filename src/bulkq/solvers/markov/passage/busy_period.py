@@ -22,6 +22,7 @@ from bulkq.numerics.arrays import EPS, Floats, Ints
 from bulkq.results.counts import Counts, GrowingCounts
 from bulkq.results.stages import Stage
 from bulkq.solvers.markov import scope
+from bulkq.solvers.markov.discrete.transition_matrix import DiscreteSystem
 from bulkq.solvers.markov.generator import SURE_TAIL, System
 from bulkq.solvers.markov.passage.first_passage import TOLERANCE, PassageTime, absorption_time
 from bulkq.solvers.markov.stationary import Stationary
@@ -34,22 +35,25 @@ _DROPPED = 1e-40  # Levels at the top that receive less than this at a count are
 def busy_period(queue: Queue, ask: Ask) -> Solution:
     """The passage to level 0, from just after a batch that finds the system empty."""
     system = scope.system(queue, SURE_TAIL)
-    start = _initial_law(system)
+    start, at_once = _initial_law(system)
     if not start.values.any():
         cause = "no batch ever enters the empty queue, so it has no busy period"
         raise ModelError(cause, "raise the buffer or the rate")
     time = absorption_time(system, start, 0, ask.tol or TOLERANCE)
     admitted = partial(Admitted, time.steps.final, start, queue.rule.max, ask.count_tol)
     makers: Makers = {
-        "duration": partial(PassageTime, [(1.0, time)], 0.0),
+        "duration": partial(PassageTime, [(1 - at_once, time)], at_once),
         "batches": partial(admitted, customers=False),
         "customers": partial(admitted, customers=True),
     }
     return Solution(makers, 0.0, scope.depth(queue))
 
 
-def _initial_law(system: System) -> StateVector:
-    """(M30): the law just after a batch finds the system empty. Without a long run, the first time that one does."""
+def _initial_law(system: System) -> tuple[StateVector, float]:
+    """(M30): the law just after a batch finds the system empty. Without a long run, the first time that one does.
+
+    That is if anyone is left. The second value is the chance that services of no length leave nobody.
+    """
     queue = system.queue
     chain = system.chain() if queue.arrivals.batch_rate or system.chain().slot else system.chain(1.0)
     moves = chain.moves
@@ -61,7 +65,8 @@ def _initial_law(system: System) -> StateVector:
     values = np.zeros((chain.phases, moves[rising, SHIFT].max(initial=1)))
     flows = empty[moves[rising, SOURCE]] * chain.rates[rising]
     np.add.at(values, (moves[rising, TARGET], moves[rising, SHIFT] - 1), flows)
-    return StateVector(1, values / (values.sum() or 1.0))
+    fleeting = float(empty @ system.fleeting()) if isinstance(system, DiscreteSystem) else 0.0
+    return StateVector(1, values / (values.sum() or 1.0)), fleeting and fleeting / (fleeting + float(values.sum()))
 
 
 @kernel

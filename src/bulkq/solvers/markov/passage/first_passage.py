@@ -127,20 +127,28 @@ def absorption_time(system: System, start: StateVector, level: int, tol: float) 
 def first_passage(queue: Queue, ask: Ask) -> Solution:
     """The law of the time until the number present, from its initial law, reaches or passes the level."""
     initial, level = ask.initial, ask.level
+    parts, at_once = list[tuple[float, AbsorptionTime]](), [initial.get(level, 0.0)]
 
-    def part(system: System, counts: Mapping[int, float]) -> tuple[float, AbsorptionTime]:
+    def follow(system: System, counts: Mapping[int, float]) -> None:
         total = math.fsum(counts.values())
         start = system.start({count: weight / total for count, weight in counts.items()})
-        return total, absorption_time(system, start, level, ask.tol or TOLERANCE)
+        if start.base <= level < min(counts):  # Services of no length may take the count to the level at time 0.
+            fallen, left = np.hsplit(start.values, [level + 1 - start.base])
+            at_once.append(total * float(fallen.sum()))
+            if not left.any():
+                return
+            total, start = total * float(left.sum()), StateVector(level + 1, left / left.sum())
+        parts.append((total, absorption_time(system, start, level, ask.tol or TOLERANCE)))
 
     above = {count: weight for count, weight in initial.items() if count > level and weight}
     below = {count: weight for count, weight in initial.items() if count < level and weight}
-    parts = [part(scope.system(queue, SURE_TAIL, present=max(above)), above)] if above else []
+    if above:
+        follow(scope.system(queue, SURE_TAIL, present=max(above)), above)
     if below:
         # Nothing above the level matters, and a buffer there lets the batch law have any tail.
         capped = replace(queue, buffer=level + queue.rule.max, admission="partial") if queue.buffer is None else queue
-        parts.append(part(scope.system(capped, present=level), below))
-    time = PassageTime(parts, initial.get(level, 0.0))
+        follow(scope.system(capped, present=level), below)
+    time = PassageTime(parts, math.fsum(at_once))
     # Under Poisson or Markovian arrivals, a rise to a level does not depend on how far a batch overshoots it.
     rises = max(initial) <= level and not isinstance(queue.arrivals, Bernoulli)
     return Solution({"time": lambda: time}, 0.0, 0.0 if rises else scope.depth(queue))
