@@ -136,13 +136,14 @@ def _phased(arrivals: Renewal) -> Arrivals:
 
 def _at_random(arrivals: Arrivals, replicas: int) -> Arrivals:
     """(R2): what one replica gets."""
-    share = 1 / replicas
+    chance, batch = _nonempty(arrivals.batch)
+    share = chance / replicas
     if isinstance(arrivals, Poisson):
-        return Poisson(_scaled(arrivals.rate, share), arrivals.batch)
+        return Poisson(_scaled(arrivals.rate, share), batch)
     if isinstance(arrivals, Bernoulli):
-        return replace(arrivals, p=arrivals.p * share)
+        return replace(arrivals, p=arrivals.p * share, batch=batch)
     assert isinstance(arrivals, MarkovArrivals)
-    return _passing(arrivals, np.array([[share]]), np.array([[1 - share]]), arrivals.batch)
+    return _passing(arrivals, np.array([[share]]), np.array([[1 - share]]), batch)
 
 
 def _in_turn(arrivals: Arrivals, replicas: int) -> Arrivals | None:

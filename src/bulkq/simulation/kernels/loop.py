@@ -34,6 +34,7 @@ from bulkq.simulation.state import (
     NOWHERE,
     PATIENCE,
     PHASES,
+    PROBING,
     REPLICA,
     ROUND_ROBIN,
     SCHEDULE,
@@ -136,6 +137,8 @@ def advance(world: World, shared: Shared) -> bool:
                     stream.arrival, size = thinking[1].time, 1
                 else:
                     gap, size = draw(run, draws, GAP), int(draw(run, draws, SIZE))
+                    if not size and stream.steered and stream.mode == PROBING and rules.replicas > 1:
+                        continue  # Batch 0 has come to one replica, so it is not empty.
                     if rules.source == PHASES:
                         size = change_phase(rules, stream, moves, draw(run, draws, CHOICE), size)
                         gap /= moves[stream.phase].speed
