@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
+from operator import getitem, itemgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from bulkq import limits
@@ -11,6 +12,7 @@ from bulkq.model import checks
 from bulkq.model.inputs import Seed
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Ints
+from bulkq.questions.backed import backed
 from bulkq.results.distribution import Computed, Distribution, Stack
 from bulkq.results.recipe import Recipe
 from bulkq.solvers import registry
@@ -81,6 +83,10 @@ class _Sources:
             raise
 
 
+def _itself(value: Any) -> Any:
+    return value
+
+
 def _proved(value: Any) -> Any:
     """A distribution does most of its work for its `error`, so that is where it would meet a limit."""
     if isinstance(value, Distribution):
@@ -109,20 +115,32 @@ def answer(
             value._sign("simulation", partial(Recipe, getattr, recipe, name))
         return value
 
+    def first_able(name: str, pick: Callable[[Any], Any], remake: Callable[[], Recipe]) -> Any:
+        """What `pick` takes from a field: the whole, or one member."""
+
+        def either(exact: Callable[[Any], Any], rough: Callable[[Any], Any]) -> Any:
+            return sources.either(
+                lambda result: exact(pick(getattr(result, name))), lambda ladder: rough(pick(simulated(name, ladder)))
+            )
+
+        value = either(_proved, _itself)
+        if isinstance(value, Distribution) and value.method != "simulation" and (value._lazy or value._vet):
+            value = backed(value, either)
+            value._sign(value.method, remake)
+        return value
+
     def make(name: str) -> Any:
         if method == "simulation":
             return simulated(name, sources.ladder())
-        value = sources.either(lambda result: _proved(getattr(result, name)), partial(simulated, name))
+        value = first_able(name, _itself, remake := partial(Recipe, getattr, recipe, name))
         if not isinstance(value, Stack) or value.method == "simulation":
             return value
 
         def member(index: int) -> Any:  # Each is worked out only if it is read, so each may meet a limit of its own.
-            return sources.either(
-                lambda result: _proved(getattr(result, name)[index]), lambda ladder: simulated(name, ladder)[index]
-            )
+            return first_able(name, itemgetter(index), partial(Recipe, getitem, remake(), index))
 
         stack = Stack(member, value.axis, value.label)
-        stack._sign(value.method, partial(Recipe, getattr, recipe, name))
+        stack._sign(value.method, remake)
         return stack
 
     makers = {name: partial(make, name) for name in FIELDS[question]}

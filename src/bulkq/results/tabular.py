@@ -23,8 +23,10 @@ def statistics(value: Any) -> Row:
         return _simulated(value)
     if not hasattr(value, "ppf"):
         return {"mean": float(value)}
-    levels = {f"p{level:.12g}": float(value.ppf(level / 100)) for level in _PERCENTILES}
-    return {"mean": float(value.mean()), "std": float(value.std()), **levels, "error": float(value.error)}
+    levels = {f"p{level:.12g}": value.ppf(level / 100) for level in _PERCENTILES}
+    figures = {"mean": value.mean(), "std": value.std(), **levels, "error": value.error}
+    # Under "any", an exact law may have had one of its figures simulated.
+    return {name: figure if hasattr(figure, "interval") else float(figure) for name, figure in figures.items()}
 
 
 def _simulated(value: Any) -> Row:

@@ -10,7 +10,7 @@ from bulkq.model.checks import whole
 from bulkq.numerics.arrays import Floats
 from bulkq.results.distribution import Count, Distribution, as_levels, as_points
 from bulkq.results.record import Result
-from bulkq.simulation.intervals import Estimate, Interval, unseen
+from bulkq.simulation.intervals import Estimate, Estimates, Interval, unseen
 from bulkq.simulation.observed import Observed, statistic_named
 from bulkq.simulation.stages import Ladder, briefly, shortfall
 
@@ -64,6 +64,14 @@ class Refined(Distribution):
     def _figure(self, statistic: str, x: Any = None) -> Any:
         law = self._law_for(statistic, x)
         return getattr(law, statistic)(x) if np.ndim(x) else self._estimate(law, statistic, x)
+
+    def _labelled(self, statistic: str, x: Any = None) -> Estimate | Estimates:
+        """As `_figure`, but an array says that it was simulated too."""
+        if not np.ndim(x):
+            return self._figure(statistic, x)
+        law, points = self._law_for(statistic, x), as_points(x)
+        figures = Estimates.of([self._estimate(law, statistic, point) for point in points.ravel()])
+        return figures if points.ndim == 1 else figures.reshape(points.shape)
 
     def cdf(self, x: Any) -> Any:
         return self._figure("cdf", x)
