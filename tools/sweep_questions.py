@@ -6,9 +6,12 @@ Each must be answered, unless it has no answer or passes a limit. An exact answe
 """
 
 import math
+import pickle
 import sys
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -18,8 +21,18 @@ from tests.support import models
 from tests.support.models import pick
 from tools.trials import sweep
 
-RTOL = 0.2  # What is checked is that there is an answer, so it may be rough.
 _SURE = 1 - 1e-6
+
+
+class Case(NamedTuple):
+    """A queue, and the arguments of the questions that are put to it."""
+
+    queue: bq.Queue
+    start: int
+    level: int
+    several: bool  # Whether a question that can have several times, or batches, has.
+    settles: bool  # Whether to ask for the settling time, whose simulation takes seconds at any `rtol`.
+    rtol: float
 
 
 def _law(rng, mean):
@@ -74,63 +87,101 @@ def _attempt(rng):
 
 
 def draw(seed):
-    rng = np.random.default_rng(seed)
-    while True:
+    """One seed in eight has the default `rtol`. The others are rough, so that more models are tried."""
+    rng, queue, start = np.random.default_rng(seed), None, 0
+    while queue is None:
         with suppress(bq.ModelError):  # Some combinations make no sense.
-            return _attempt(rng)
-
-
-def _figures(answer):
-    """The mean, or else the median, of each field, by name."""
-    if isinstance(answer, float):
-        return {"time": answer}
-    fields = {name: getattr(answer, name) for name in answer.fields} if hasattr(answer, "fields") else {"time": answer}
-    for value in fields.values():
-        assert isinstance(value, float) or 0 <= value.ppf(0.5) <= value.ppf(0.9) * (1 + 2 * RTOL) + value.discrete
-    return {name: value if isinstance(value, float) else value.mean() for name, value in fields.items()}
-
-
-def questions(queue):
-    """Each question, as a function of the keywords that say how to answer it."""
-    start = 0
-    for count in (1, 3):
+            queue = _attempt(rng)
+    for count in (1, pick(rng, 3, 8)):
         with suppress(bq.ModelError):
             start = max(queue.starting_counts(count))
+    return Case(queue, start, pick(rng, 2, 4), pick(rng, False, True), seed % 5 == 4, 0.01 if seed % 8 == 7 else 0.2)
+
+
+def questions(case):
+    """Each question, as a function of the keywords that say how to answer it."""
+    queue, start = case.queue, case.start
     asked = {
-        "transient": lambda **how: bq.transient(queue, 4.0, start, **how),
-        "at_arrival": lambda **how: bq.at_arrival(queue, 5, start, **how),
-        "busy_period": lambda **how: bq.busy_period(queue, **how),
-        "clearing": lambda **how: bq.first_passage(queue, start, 0, **how),
-        "filling": lambda **how: bq.first_passage(queue, 0, 2, **how),
+        "transient": partial(bq.transient, queue, [4.0, 0.0, 1.0] if case.several else 4.0, start),
+        "at_arrival": partial(bq.at_arrival, queue, [0, 5] if case.several else 5, start),
+        "busy_period": partial(bq.busy_period, queue),
+        "clearing": partial(bq.first_passage, queue, start, 0),
+        "filling": partial(bq.first_passage, queue, 0, case.level),
     }
     if queue.stable:
-        asked["steady"] = lambda **how: bq.steady(queue, **how)
-        asked["settling_time"] = lambda **how: bq.settling_time(queue, start, 0.1, **how)
+        asked["steady"] = partial(bq.steady, queue)
+    if queue.stable and case.settles:
+        asked["settling_time"] = partial(bq.settling_time, queue, start, 0.1)
     return asked
 
 
-def check(trial, queue):
-    for name, ask in questions(queue).items():
-        found = trial.attempt(name, lambda ask=ask: _figures(ask(method="any", rtol=RTOL))) or {}
-        trial.expect(all(figure >= 0 for figure in found.values()), f"{name} gives {found}")
-        exact = {field: figure for field, figure in found.items() if not hasattr(figure, "interval")}
-        if exact.keys() - {"loss", "abandonment"}:
-            seen = trial.attempt(name, lambda ask=ask: _figures(ask(method="simulation", rtol=RTOL))) or {}
-            for field in exact.keys() & seen.keys():
-                low, high = seen[field].interval(_SURE)
-                slack = 1e-3 * min(exact[field], 1e300) + 1e-4
-                trial.expect(low - slack <= exact[field] <= high + slack, f"{name}.{field}: {exact[field]} {low, high}")
+def _law_figures(law, rtol):
+    assert law.method and 0 <= law.error <= 1
+    figures = {"mean": law.mean(), "p90": law.ppf(0.9), "cdf": law.cdf(1.1)}
+    assert law.median() <= figures["p90"] * (1 + 2 * rtol) + law.discrete and figures["cdf"] <= 1
+    return figures
+
+
+def _figures(trial, stage, ask, rtol):
+    """All that a user would read, by name. Each field is a stage of its own, since it may be refused alone."""
+    figures = {}
+
+    def read(name, value):
+        value = value()
+        found = {"value": value} if isinstance(value, float) else _law_figures(value, rtol)
+        for statistic, figure in found.items():
+            low, high = figure.interval() if hasattr(figure, "interval") else (figure, figure)
+            assert 0 <= low <= figure <= high, (name, statistic, low, figure, high)
+            figures[f"{name}.{statistic}"] = figure
+
+    def show():
+        assert answer.method and answer.error >= 0 and str(answer) and repr(answer)
+        assert pickle.loads(pickle.dumps(answer)).method == answer.method
+        assert isinstance(answer, float) or len(answer.to_frame())
+
+    if (answer := trial.attempt(stage, partial(ask, rtol=rtol))) is None:
+        return figures
+    if not hasattr(answer, "fields"):
+        trial.attempt(f"{stage}.time", partial(read, "time", lambda: answer))
+    else:
+        for place, one in enumerate(answer if np.ndim(answer.times) or np.ndim(answer.n) else [answer]):
+            for name in answer.fields:
+                trial.attempt(f"{stage}.{name}", partial(read, f"{name}[{place}]", partial(getattr, one, name)))
+    trial.attempt(f"{stage}.table", show)
+    return figures
+
+
+def _compare(trial, name, found, seen):
+    for key in found.keys() & seen.keys():
+        if not hasattr(exact := found[key], "interval"):
+            low, high = seen[key].interval(_SURE)
+            slack = 1e-3 * min(exact, 1e300) + 1e-4
+            trial.expect(low - slack <= exact <= high + slack, f"{name}.{key}: {exact} is not in {low, high}")
+
+
+def _plan(trial, case, method):
+    queue, how = case.queue, {"method": method, "rtol": case.rtol}
     metric = "sojourn.mean" if queue.stable else "number.mean at 4"
-    frame = trial.attempt(
-        "sweep", lambda: bq.sweep(queue, {"replicas": [queue.replicas]}, metric, method="any", rtol=RTOL)
-    )
+    frame = trial.attempt(f"sweep by {method}", lambda: bq.sweep(queue, {"replicas": [queue.replicas]}, metric, **how))
     if frame is not None and frame[metric][0] is None:
-        trial.refusals.append(f"sweep: {frame['reason'][0]}")
+        trial.refusals.append(f"sweep by {method}: {frame['reason'][0]}")
+
+    def sized(ample):
+        number = bq.transient(ample, 4.0, method="any", rtol=0.05).number.mean()
+        found = bq.size(queue, "replicas", f"number.mean <= {1.2 * number + 0.1} at 4", **how)
+        assert found.value <= ample.replicas and str(found) and pickle.loads(pickle.dumps(found)).value == found.value
+
     with suppress(bq.ModelError):  # The queue that has more replicas may make no sense.
-        limit = 1.2 * bq.transient(replace(queue, replicas=4), 4.0, method="any", rtol=RTOL).number.mean() + 0.1
-        trial.attempt(
-            "size", lambda: bq.size(queue, "replicas", f"number.mean <= {limit} at 4", method="any", rtol=RTOL)
-        )
+        trial.attempt(f"size by {method}", partial(sized, replace(queue, replicas=4)))
+
+
+def check(trial, case):
+    for name, ask in questions(case).items():
+        found = _figures(trial, name, partial(ask, method="any"), case.rtol)
+        if not all(hasattr(figure, "interval") for figure in found.values()):
+            seen = _figures(trial, f"{name} by simulation", partial(ask, method="simulation"), case.rtol)
+            _compare(trial, name, found, seen)
+    _plan(trial, case, "simulation" if case.several else "any")
 
 
 if __name__ == "__main__":

@@ -17,11 +17,14 @@ WAYS_OUT = ("allow(", "tol", "simulate", "instead", "raise ", "lower ", "transie
 
 
 class Trial:
-    """What one case met: `faults`, `hangs`, `refusals`, and `delays` past the `patience` before a refusal."""
+    """What one case met: `faults`, `hangs`, `refusals`, and `delays` past the `patience` before a refusal.
+
+    `seconds` has the processor time of each question, which is what a stage is named up to its first full stop.
+    """
 
     def __init__(self, patience=math.inf, note=lambda stage: None):
         self.faults, self.hangs, self.refusals, self.delays = [], [], [], []
-        self.patience, self.note = patience, note
+        self.patience, self.note, self.seconds = patience, note, Counter()
 
     def expect(self, holds, fault):
         if not holds:
@@ -51,6 +54,8 @@ class Trial:
         except Exception as error:
             found = self.hangs if isinstance(error, TimeoutError) else self.faults
             found.append(f"{stage}: {error!r} in {_place(traceback.extract_tb(error.__traceback__))}")
+        finally:
+            self.seconds[stage.partition(".")[0]] += time.process_time() - start
         return None
 
 
@@ -60,7 +65,6 @@ def _place(frames):
 
 
 def _work(check, model, options, pipe):
-    resource.setrlimit(resource.RLIMIT_AS, (int(options.memory), int(options.memory)))
     heard, deafest = time.process_time(), (0.0, "")
 
     def begin(stage):
@@ -86,27 +90,39 @@ def _work(check, model, options, pipe):
     signal.setitimer(signal.ITIMER_REAL, 0)
     if deafest[0] >= options.patience:
         trial.delays.append(f"Ctrl-C unheard for {deafest[0]:.1f} s in {deafest[1]}")
-    pipe.send({"wrong": trial.faults, "hung": trial.hangs, "late": trial.delays, "refused": trial.refusals})
+    trial.delays += [f"{name} took {took:.1f} s" for name, took in trial.seconds.items() if took > options.slow]
+    met = {"wrong": trial.faults, "hung": trial.hangs, "late": trial.delays, "refused": trial.refusals}
+    pipe.send((met, trial.seconds))
 
 
-def _capped(check, model, options):
-    """What one check met, from a process of its own."""
+def _work_through(check, draw, seeds, options, pipe):
+    resource.setrlimit(resource.RLIMIT_AS, (int(options.memory), int(options.memory)))
+    for seed in seeds:
+        _work(check, draw(seed), options, pipe)
+
+
+def _capped(check, draw, seeds, options):
+    """What each check met, and the seconds of its questions. One process keeps its kernels, until a check ends it."""
     context = multiprocessing.get_context("fork")
-    reader, writer = context.Pipe(False)
-    worker = context.Process(target=_work, args=(check, model, options, writer))
-    worker.start()
-    writer.close()
-    stage = "the start"
-    try:
-        while isinstance(message := reader.recv(), str):
-            stage = message
-    except EOFError:
+    while seeds:
+        reader, writer = context.Pipe(False)
+        worker = context.Process(target=_work_through, args=(check, draw, seeds, options, writer))
+        worker.start()
+        writer.close()
+        stage = "the start"
+        try:
+            while seeds:
+                if isinstance(message := reader.recv(), str):
+                    stage = message
+                else:
+                    yield seeds[0], *message
+                    seeds = seeds[1:]
+        except EOFError:
+            worker.join()
+            kind = "hung" if worker.exitcode == -signal.SIGPROF else "wrong"
+            yield seeds[0], {kind: [f"ended by {worker.exitcode} at {stage}"]}, {}
+            seeds = seeds[1:]
         worker.join()
-        message = {
-            "hung" if worker.exitcode == -signal.SIGPROF else "wrong": [f"ended by {worker.exitcode} at {stage}"]
-        }
-    worker.join()
-    return message
 
 
 def sweep(check, draw, description):
@@ -118,15 +134,16 @@ def sweep(check, draw, description):
     parser.add_argument("--seconds", type=float, default=120, help="processor time after which one step has hung")
     parser.add_argument("--memory", type=float, default=6e9, help="bytes of address space")
     parser.add_argument("--patience", type=float, default=1.5, help="seconds until a refusal, or Ctrl-C is heard")
+    parser.add_argument("--slow", type=float, default=math.inf, help="seconds after which an answer is late")
     parser.add_argument("--verbose", action="store_true", help="show refusals too")
-    options, tally = parser.parse_args(), Counter()
-    for seed in range(options.seed, options.seed + options.count):
-        start, met = time.monotonic(), _capped(check, draw(seed), options)
+    options, tally, times = parser.parse_args(), Counter(), []
+    for seed, met, seconds in _capped(check, draw, range(options.seed, options.seed + options.count), options):
+        times += [(took, f"{name} of {seed}") for name, took in seconds.items()]
         tally[outcome := next((kind for kind, lines in met.items() if lines), "answered")] += 1
         if outcome not in ("answered", "refused") or options.verbose:
-            lines = [line for kind, lines in met.items() for line in lines[: 1 if kind == "refused" else None]]
-            print(
-                f"{seed} {outcome} in {time.monotonic() - start:.1f} s: {draw(seed)}", *lines, sep="\n    ", flush=True
-            )
+            lines = dict.fromkeys(line for lines in met.values() for line in lines)
+            print(f"{seed} {outcome} in {sum(seconds.values()):.1f} s: {draw(seed)}", *lines, sep="\n    ", flush=True)
     print(", ".join(f"{count} {outcome}" for outcome, count in tally.items()))
+    slowest = ", ".join(f"{name} ({took:.1f} s)" for took, name in sorted(times, reverse=True)[:5])
+    print(f"{len(times)} questions in {sum(took for took, _ in times):.0f} s; slowest: {slowest}")
     return bool(tally["wrong"] + tally["hung"])
