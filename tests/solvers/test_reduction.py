@@ -52,7 +52,7 @@ class Fleet:
             self.elsewhere[source, target(0, counts[0], turn, after)] += self.d0[phase, after] * (after != phase)
             for (size, chance), (replica, share) in product(self.sizes.items(), chosen.items()):
                 rate, present = self.d1[phase, after] * chance * share, min(counts[replica] + size, self.top)
-                moves = self.here if not replica and (size or queue.routing == "random") else self.elsewhere
+                moves = self.here if not replica and size else self.elsewhere
                 moves[source, target(replica, present, (turn + (size > 0)) % count, after)] += rate
                 self.offered[source] += rate * size
                 self.lost[source] += rate * (counts[replica] + size - present)
