@@ -8,6 +8,7 @@ import pytest
 import bulkq as bq
 from bulkq import progress
 from bulkq.simulation import stages
+from bulkq.simulation.following import Follower
 from bulkq.simulation.observed import Cells, Observed
 from tools.coverage import MODELS, coverage
 
@@ -77,6 +78,23 @@ def test_a_figure_that_is_clear_of_its_limit_needs_only_a_short_run():
         rough = simulated(rtol=0.001).wait.mean()
     assert rough.error > 0.01
     assert rough.interval(0.999)[1] < 10
+
+
+def test_a_percentile_at_a_step_of_the_cdf_does_not_get_the_longest_run():
+    queue = bq.Queue(bq.Poisson(0.0), bq.Empirical([1.0, 1.3]))
+    with bq.allow(operations=1e10):  # The longest run has 1e7 events.
+        time = bq.first_passage(queue, 1, 0, method="simulation", rtol=0.2)
+        assert time.median().interval() == pytest.approx((1.0, 1.3))
+    assert time._ladder._made[-1].events < 6e6
+
+
+def test_a_wait_over_time_does_not_pay_for_the_counts(monkeypatch):
+    runs, snapshots = [], Follower.snapshots
+    monkeypatch.setattr(Follower, "snapshots", lambda self, count: runs.append(count) or snapshots(self, count))
+    wait = bq.transient(HALF, [30.0], method="simulation", rtol=0.007).wait[0]
+    low, high = wait.mean().interval(0.9999)
+    assert low < bq.transient(HALF, 30.0).wait.mean() < high
+    assert sum(runs) < wait._ladder.latest.replications / 2
 
 
 def test_a_rare_burst_is_waited_for():

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from bulkq import progress
-from bulkq.errors import Message
+from bulkq.errors import Message, Remedy
 from bulkq.numerics.arrays import Floats, Ints
 from bulkq.simulation.engine import Engine
 from bulkq.simulation.histogram import DURATIONS, Histogram, merge_rows
@@ -126,6 +126,9 @@ class Meter:
                 makers[name] = self.law(row)
             else:
                 refusals[name] = Message(f"the run had too few services, so it has no {name}")
+        if question == "steady" and not queue.offered_rate:
+            cause = "nobody arrives in the long run, so it has no "
+            refusals = {name: Message(cause + name, "raise the last rate", Remedy.TRANSIENT) for name in refusals}
         outcome = Outcome(question, queue, "simulation", 0.0, makers, refusals=refusals)
         outcome.seed, outcome.warnings = seed, tuple(warnings)
         outcome.customers, outcome.warmup = self.offered, warmup

@@ -85,7 +85,7 @@ class _Series:
 
 
 class _Survey:
-    """One set of replications for the state of the queue, and a second for probes, which is made on first use.
+    """One set of replications for the state of the queue, and a second for probes. Each is made as it is read.
 
     `marks` are the distinct points of `ask.axis` on the engine's clock, and `places` has the index of each among them.
     """
@@ -151,7 +151,8 @@ class _Survey:
         if not sample.trials:
             where = f"{'time' if self.question == 'transient' else 'batch'} {self.ask.axis[index]:g}"
             what = "let anyone in who stayed" if name in ("wait", "batch_wait") else "had an arrival"
-            raise UnsupportedError(f"no replication {what} at {where}, so it has no {name}")
+            cause = f"no replication {what} at {where}, so it has no {name}"
+            raise UnsupportedError(cause, "check the rate, buffer and patience")
         certain = self._is_certain(name, point, sample)
         if name in _LAWS:
             return (ObservedCounts if name in COUNTS else Observed)(sample.cells(math.inf if certain else 0))
@@ -172,8 +173,7 @@ class _Survey:
         }
         axis: dict[str, Any] = {"times" if self.question == "transient" else "n": self.ask.axis}
         outcome = OutcomeOverTime(self.question, self.queue, "simulation", 0.0, makers, **axis)
-        outcome.seed, outcome.customers = self.seed, self.seen.first(counts)[-1].offered
-        outcome.replications, outcome.warnings = sum(counts), tuple(self.warnings)
+        outcome.seed, outcome.replications, outcome.warnings = self.seed, sum(counts), tuple(self.warnings)
         return outcome
 
     def require(self, count: float, pace: float) -> None:
@@ -201,9 +201,11 @@ class _Survey:
         rare = 0.0 if self.outlook.is_determined() else least_customers(self.queue)
         counts, probes = chunks(min(ENOUGH, FIRST_EVENTS / self.pace / 2), points), list[int]()
         self.require(sum(counts), self.pace)
-        probe_pace = self.probe_pace(counts)
+        probe_pace, work = self.probe_pace(counts), 0.0
         while True:
-            work = self.seen.first(counts)[-1].events + ROW_EVENTS * (points + 1) * sum(counts)
+            if work < FIRST_EVENTS:  # After that the pace is known, and neither set is run until it is read.
+                pace = self.seen.first(counts)[-1].events / sum(counts) + ROW_EVENTS * (points + 1)
+            work = pace * sum(counts)
             wanted = max(work / probe_pace, min(ENOUGH, FIRST_EVENTS / probe_pace / 2), FEWEST)
             probes += chunks(wanted - sum(probes), points) if wanted > sum(probes) else []
             sound = min(sum(counts), sum(probes)) >= least and work >= rare
@@ -311,4 +313,6 @@ def replicated(queue: Queue, times: Floats, initial: Mapping[int, float], count:
     survey.customers = count * survey.pace
     whole, rest = divmod(count, largest := chunks(count, len(times))[0])
     counts = (largest,) * whole + ((rest,) if rest else ())
-    return survey.outcome(counts, counts)
+    outcome = survey.outcome(counts, counts)
+    outcome.customers = survey.seen.first(counts)[-1].offered
+    return outcome

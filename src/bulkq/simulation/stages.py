@@ -20,6 +20,7 @@ from bulkq.simulation.intervals import Estimate
 T = TypeVar("T")
 _MODEST = 1e7  # Events, about a second's worth, that are spent even on a figure whose tolerance is out of reach.
 _SHARE = 1e-3  # The most events for one run at the usual tolerance, as a share of the limit on operations.
+_STALLED, _PATIENT = 8, 0.2  # A run that has grown so many times to no avail ends at this share of the most.
 _SURE = 0.999  # The confidence at which a figure is clear of a limit. It is high, since each stage is another look.
 
 
@@ -109,6 +110,7 @@ class Ladder:
             return read(self.latest)
         modest = _MODEST * min(RTOL / self.rtol, 1.0)
         most = modest if aim.brief else _SHARE * limit("operations") * min(max((RTOL / self.rtol) ** 2, 1.0), 25.0)
+        gained, least = 0.0, float("inf")  # The events at which the need last fell by a quarter, and what it fell to.
         for index in count():
             if (stage := self._stage(index)) is None:
                 break
@@ -119,6 +121,14 @@ class Ladder:
                 if spent:
                     raise
                 continue
-            if (stage.sound or spent) if factor <= 1 else (spent and stage.events * factor > most):
+            except LimitError:  # A stage may leave its work until it is read.
+                if not index:
+                    raise
+                return read(self._made[index - 1].outcome)
+            if spent and factor < 0.75 * least:
+                gained, least = stage.events, factor
+            # A percentile whose level is that of a step in the cdf lies on either side of the gap, in any run.
+            stalled = stage.events > max(_STALLED * gained, _PATIENT * most)
+            if (stage.sound or spent) if factor <= 1 else (spent and (stalled or stage.events * factor > most)):
                 return found
         return read(self.latest)
