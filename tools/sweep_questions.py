@@ -87,7 +87,7 @@ def _attempt(rng):
 
 
 def draw(seed):
-    """One seed in eight has the default `rtol`. The others are rough, so that more models are tried."""
+    """One seed in sixteen has the default `rtol`. The others are rough, so that more models are tried."""
     rng, queue, start = np.random.default_rng(seed), None, 0
     while queue is None:
         with suppress(bq.ModelError):  # Some combinations make no sense.
@@ -95,7 +95,7 @@ def draw(seed):
     for count in (1, pick(rng, 3, 8)):
         with suppress(bq.ModelError):
             start = max(queue.starting_counts(count))
-    return Case(queue, start, pick(rng, 2, 4), pick(rng, False, True), seed % 5 == 4, 0.01 if seed % 8 == 7 else 0.2)
+    return Case(queue, start, pick(rng, 2, 4), pick(rng, False, True), seed % 5 == 4, 0.01 if seed % 16 == 15 else 0.2)
 
 
 def questions(case):
@@ -122,8 +122,38 @@ def _law_figures(law, rtol):
     return figures
 
 
-def _figures(trial, stage, ask, rtol):
+def _is_out_of_reach(case, name, error):
+    """Whether a whole question rightly has no answer, or passes the limit on the length of one simulated path."""
+    queue = case.queue
+    if name == "at_arrival" and isinstance(queue.arrivals, bq.Clients):
+        return case.start * queue.replicas == queue.arrivals.count  # None is left to send batch 0.
+    if isinstance(error, bq.ModelError):
+        return name == "busy_period" and not queue.admitted(0, np.flatnonzero(queue.arrivals.sizes.pmf(50))).any()
+    return isinstance(error, bq.LimitError) and name in ("busy_period", "clearing", "filling")
+
+
+def _has_nobody(result, error):
+    """Whether a field about those served has nobody to be about."""
+    unserved = result.loss + result.abandonment >= 1 - 1e-3
+    return isinstance(error, bq.UnsupportedError) and (unserved or not result.queue.offered_rate)
+
+
+def _unless(excuse, work):
+    """A refusal that has no excuse is a fault."""
+    try:
+        return work()
+    except bq.BulkqError as error:
+        assert excuse(error), f"needless refusal: {error}"
+        raise
+
+
+def _figures(trial, case, question, method):
     """All that a user would read, by name. Each field is a stage of its own, since it may be refused alone."""
+    stage, rtol = f"{question} by {method}", case.rtol
+    ask, beyond = (
+        partial(questions(case)[question], method=method, rtol=rtol),
+        partial(_is_out_of_reach, case, question),
+    )
     figures = {}
 
     def read(name, value):
@@ -139,14 +169,15 @@ def _figures(trial, stage, ask, rtol):
         assert pickle.loads(pickle.dumps(answer)).method == answer.method
         assert isinstance(answer, float) or len(answer.to_frame())
 
-    if (answer := trial.attempt(stage, partial(ask, rtol=rtol))) is None:
+    if (answer := trial.attempt(stage, partial(_unless, beyond, ask))) is None:
         return figures
     if not hasattr(answer, "fields"):
         trial.attempt(f"{stage}.time", partial(read, "time", lambda: answer))
     else:
         for place, one in enumerate(answer if np.ndim(answer.times) or np.ndim(answer.n) else [answer]):
             for name in answer.fields:
-                trial.attempt(f"{stage}.{name}", partial(read, f"{name}[{place}]", partial(getattr, one, name)))
+                work = partial(read, f"{name}[{place}]", partial(getattr, one, name))
+                trial.attempt(f"{stage}.{name}", partial(_unless, partial(_has_nobody, one), work))
     trial.attempt(f"{stage}.table", show)
     return figures
 
@@ -165,6 +196,7 @@ def _plan(trial, case, method):
     frame = trial.attempt(f"sweep by {method}", lambda: bq.sweep(queue, {"replicas": [queue.replicas]}, metric, **how))
     if frame is not None and frame[metric][0] is None:
         trial.refusals.append(f"sweep by {method}: {frame['reason'][0]}")
+        trial.expect(any(line.startswith("steady") for line in trial.refusals), "sweep refuses what steady answers")
 
     def sized(ample):
         number = bq.transient(ample, 4.0, method="any", rtol=0.05).number.mean()
@@ -172,15 +204,16 @@ def _plan(trial, case, method):
         assert found.value <= ample.replicas and str(found) and pickle.loads(pickle.dumps(found)).value == found.value
 
     with suppress(bq.ModelError):  # The queue that has more replicas may make no sense.
-        trial.attempt(f"size by {method}", partial(sized, replace(queue, replicas=4)))
+        trial.attempt(
+            f"size by {method}", partial(_unless, lambda error: False, partial(sized, replace(queue, replicas=4)))
+        )
 
 
 def check(trial, case):
-    for name, ask in questions(case).items():
-        found = _figures(trial, name, partial(ask, method="any"), case.rtol)
+    for name in questions(case):
+        found = _figures(trial, case, name, "any")
         if not all(hasattr(figure, "interval") for figure in found.values()):
-            seen = _figures(trial, f"{name} by simulation", partial(ask, method="simulation"), case.rtol)
-            _compare(trial, name, found, seen)
+            _compare(trial, name, found, _figures(trial, case, name, "simulation"))
     _plan(trial, case, "simulation" if case.several else "any")
 
 

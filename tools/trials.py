@@ -13,7 +13,7 @@ from pathlib import Path
 
 import bulkq as bq
 
-WAYS_OUT = ("allow(", "tol", "simulate", "instead", "raise ", "lower ", "transient")
+WAYS_OUT = ("allow(", "tol", "simulate", "instead", "raise ", "lower ", "transient", "check ")
 
 
 class Trial:
