@@ -200,7 +200,7 @@ def _plan(trial, case, method):
 
     def sized(ample):
         number = bq.transient(ample, 4.0, method="any", rtol=0.05).number.mean()
-        found = bq.size(queue, "replicas", f"number.mean <= {1.2 * number + 0.1} at 4", **how)
+        found = bq.size(queue, "replicas", f"number.mean <= {(1.2 + 2 * case.rtol) * number + 0.1} at 4", **how)
         assert found.value <= ample.replicas and str(found) and pickle.loads(pickle.dumps(found)).value == found.value
 
     with suppress(bq.ModelError):  # The queue that has more replicas may make no sense.

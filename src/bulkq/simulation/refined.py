@@ -65,7 +65,7 @@ class Refined(Distribution):
         law = self._law_for(statistic, x)
         return getattr(law, statistic)(x) if np.ndim(x) else self._estimate(law, statistic, x)
 
-    def _labelled(self, statistic: str, x: Any = None) -> Estimate | Estimates:
+    def _labelled(self, statistic: str, x: Any = None) -> Any:
         """As `_figure`, but an array says that it was simulated too."""
         if not np.ndim(x):
             return self._figure(statistic, x)
