@@ -61,3 +61,10 @@ def test_an_empty_batch_goes_to_no_replica_and_has_no_number(routing, sizes):
     stays = 1 / 2 if routing == "random" else (2 / 3) ** 2  # That batch 0 is there still: E exp(−gap).
     assert bq.at_arrival(queue, 1).number.mean() == pytest.approx(stays, abs=1e-9)
     assert_covers(bq.at_arrival(queue, 1, **ROUGHLY).number.mean(), stays)
+
+
+def test_a_throughput_that_no_run_saw_vary_is_not_taken_as_certain():
+    queue = bq.Queue(bq.Poisson(0.5), UNIT, servers=2)
+    rough = bq.transient(queue, 1.0, 12, method="simulation", rtol=0.3).throughput
+    assert rough == 2
+    assert_covers(rough, bq.transient(queue, 1.0, 12).throughput)

@@ -19,6 +19,8 @@ from bulkq.simulation.outcome import Outcome
 from bulkq.simulation.records import columns, doubled, table
 from bulkq.simulation.state import NEVER, UNMEASURED, Totals, Visits
 
+_NOBODY = "check the rate, buffer and patience"
+
 
 class Meter:
     """Runs an engine batch by batch, and keeps what each batch saw. Durations are kept for so many `batches`."""
@@ -120,12 +122,12 @@ class Meter:
                 makers[name] = seen[histogram]
             else:
                 cause = f"no customer was served in the run, so it has no {name}"
-                refusals[name] = Message(cause, "check the rate, buffer and patience")
+                refusals[name] = Message(cause, _NOBODY)
         for name, row in (("served_batch", SERVED_BATCH), ("at_service_start", AT_START)):
             if any(len(batch[row][0]) for batch in self.counts):
                 makers[name] = self.law(row)
             else:
-                refusals[name] = Message(f"the run had too few services, so it has no {name}")
+                refusals[name] = Message(f"the run had too few services, so it has no {name}", _NOBODY)
         if question == "steady" and not queue.offered_rate:
             cause = "nobody arrives in the long run, so it has no "
             refusals = {name: Message(cause + name, "raise the last rate", Remedy.TRANSIENT) for name in refusals}

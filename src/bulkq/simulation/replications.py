@@ -20,10 +20,10 @@ from bulkq.simulation.cycles import shortened
 from bulkq.simulation.engine import OPERATIONS
 from bulkq.simulation.following import REMEDY, Follower, points_at
 from bulkq.simulation.growing import least_customers
-from bulkq.simulation.intervals import Estimate, Estimates
+from bulkq.simulation.intervals import Estimate, Estimates, Interval, unseen
 from bulkq.simulation.kernels.replicating import FORCED, NEAR, NEXT, NTH, REPLY, Point
 from bulkq.simulation.long_run import heavy_tails
-from bulkq.simulation.observed import Observed, ObservedCounts, ObservedStack, tidied
+from bulkq.simulation.observed import SAME, Observed, ObservedCounts, ObservedStack, tidied
 from bulkq.simulation.outcome import OutcomeOverTime
 from bulkq.simulation.outlook import Outlook
 from bulkq.simulation.records import Records, columns
@@ -48,6 +48,12 @@ class _Chunk(NamedTuple):
     samples: dict[str, list[Sample]]  # By field and point.
     events: int  # So far,
     offered: int  # as are these customers.
+
+
+def _unvaried(value: float, trials: int, confidence: float) -> Interval:
+    """Every run saw this value, as when all servers were busy. The share (S9) of runs might yet have seen another."""
+    share = unseen(trials, confidence)
+    return value * (1 - share), value * (1 + share)
 
 
 class _Series:
@@ -157,7 +163,10 @@ class _Survey:
         if name in _LAWS:
             return (ObservedCounts if name in COUNTS else Observed)(sample.cells(math.inf if certain else 0))
         if name == "throughput":
-            return sample.ratio()
+            flow = sample.ratio()
+            if certain or not flow or flow.error > SAME * flow:
+                return flow
+            return Estimate.bounded(flow, partial(_unvaried, float(flow), sample.trials))
         return sample.ratio(1.0, None if certain or (name in _SEEN and queue.servers == math.inf) else sample.trials)
 
     def _field(self, name: str, counts: Sequence[int]) -> ObservedStack | Estimates:
