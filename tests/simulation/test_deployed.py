@@ -218,3 +218,8 @@ def test_too_much_is_refused_at_once():
     ):
         with pytest.raises(bq.LimitError):
             bq.simulate(queue)
+
+
+def test_gaps_with_a_discrete_power_tail():
+    gap = stats.zipf(3)
+    assert_covers(simulated(bq.Queue(bq.Renewal(gap), bq.Erlang(2, 0.5)), 20_000).utilization, 0.5 / gap.mean())

@@ -10,7 +10,7 @@ from bulkq import progress
 from bulkq.simulation import stages
 from bulkq.simulation.following import Follower
 from bulkq.simulation.observed import Cells, Observed
-from tools.coverage import MODELS, coverage
+from tools.covering import MODELS, coverage
 
 UNIT = bq.Exponential(mean=1.0)
 HALF = bq.Queue(bq.Poisson(0.5), UNIT)

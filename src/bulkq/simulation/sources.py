@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from bulkq.model.arrivals import Bernoulli, Clients, MarkovArrivals, Renewal, Schedule
-from bulkq.model.laws import Law, law_of
+from bulkq.model.laws import Law, ScipyLaw, law_of
 from bulkq.model.queue import Queue
 from bulkq.numerics.arrays import Floats
 from bulkq.simulation.records import Records, columns, filled, table
@@ -16,6 +16,7 @@ from bulkq.simulation.state import CLIENTS, GAPS, PHASES, RENEWAL, SCHEDULE, Mov
 
 Draw = Callable[[np.random.Generator, int], Floats]
 _EXPONENTIALS: Draw = np.random.Generator.standard_exponential
+_FARTHEST = 1e5  # Mean gaps, at which the first wait under a discrete power tail is cut.
 _WIDENING = 1.25  # From one step of an envelope to the next.
 
 
@@ -80,6 +81,8 @@ def source_of(queue: Queue, *, long_run: bool) -> Source:
 def residuals(law: Law, generator: np.random.Generator, count: int) -> Floats:
     """Draws of what is left of a gap at a random moment. Its density is sf / mean, which falls, so steps bound it."""
     first, last = law.mean / 16, law.reach(1e-18)
+    if isinstance(law, ScipyLaw) and law.foreign.discrete:  # SciPy may sum its sf term by term.
+        last = min(last, _FARTHEST * law.mean)
     edges = np.append(0.0, np.geomspace(first, last, math.ceil(math.log(last / first, _WIDENING)) + 1))
     heights, widths = law.sf(edges[:-1]), np.diff(edges)
     times, missing = np.zeros(count), np.arange(count)

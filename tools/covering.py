@@ -1,6 +1,6 @@
 """How often the 95% interval of a run that stops by `rtol` holds the exact value.
 
-python -m tools.coverage --seeds 400 --rtol 0.05
+python -m tools.covering --seeds 400 --rtol 0.1
 """
 
 import argparse
@@ -44,7 +44,7 @@ def coverage(queue, seeds, rtol):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--seeds", type=int, default=400)
-    parser.add_argument("--rtol", type=float, default=0.05)
+    parser.add_argument("--rtol", type=float, default=0.1)
     options = parser.parse_args()
 
     def row(name):
