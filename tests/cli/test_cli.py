@@ -275,7 +275,12 @@ def test_what_a_batch_finds(run):
 
 
 def test_what_is_out_of_reach_is_a_note_unless_asked_for(run):
-    line = "solve --rate 0.1 --service empirical:1,3.14159265358979,2.71828182845905 --busy-period"
+    line = "solve --rate 0.1 --service empirical:1,3.14159265358979,2.71828182845905 --busy-period --exact"
+    mixed = json.loads(run(f"{line.removesuffix('--exact')} --json"))
+    simulated = mixed["busy_period"]["duration"]
+    assert simulated["p50_low"] <= math.e <= simulated["p50_high"]
+    assert simulated["p99_high"] <= 1.01 * simulated["p99"]
+    assert any(note.startswith("Simulated (busy period): duration.p50") for note in mixed["notes"])
     answer = json.loads(run(f"{line} --json"))
     assert answer["busy_period"]["duration"]["p50"] is None
     assert answer["busy_period"]["duration"]["mean"] == pytest.approx(10 * answer["load"] / (1 - answer["load"]))

@@ -182,7 +182,7 @@ def test_memory_does_not_grow_and_progress_is_told():
 def test_idle_and_jammed_queues_end():
     idle = bq.simulate(bq.Queue(bq.Poisson(0), ONE))
     assert (idle.number.pmf(0), idle.throughput, idle.loss, idle.customers) == (1, 0, 0, 0)
-    with pytest.raises(bq.UnsupportedError, match="no customer"):
+    with pytest.raises(bq.UnsupportedError, match="nobody arrives"):
         _ = idle.wait
     queue = bq.Queue(bq.Poisson(1, 3), ONE, batching=bq.Batching(4, min=4), buffer=1, admission="whole")
     jammed = bq.simulate(queue, 10_000, seed=1)

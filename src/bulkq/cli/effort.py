@@ -1,12 +1,14 @@
 """Which figures of an answer a simulation goes on for, and which of those it leaves short of the tolerance."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from bulkq.cli.question_flags import PERCENTILES, FigureFlags
-from bulkq.errors import Message, Remedy
+from bulkq.errors import LimitError, Message, Remedy, UnsupportedError
 from bulkq.limits import RTOL
+from bulkq.questions.backed import Backed
 from bulkq.simulation.stages import shortfall
 
 Calls = Mapping[str, tuple[Any, ...]]  # For each statistic, the name of a distribution's method, and its arguments.
@@ -50,10 +52,11 @@ class Effort:
         """Reading a simulated figure refines it. A plain number was refined as it was taken from its result."""
         if name not in self.aims:
             return
-        for law in (value for value in values if hasattr(value, "_glance")):
+        for law in (value for value in values if isinstance(value, Backed) or hasattr(value, "_glance")):
             _ = law.mass  # If it may never end, its mean and its tail are infinite in the shortest of runs.
             for statistic, *arguments in self.calls.values():
-                getattr(law, statistic)(*arguments)
+                with suppress(LimitError, UnsupportedError):  # It is met again when the figure is shown.
+                    getattr(law, statistic)(*arguments)
 
     def judge(self, name: str, key: str | None, figure: Any, grain: float = 0.0) -> None:
         """Take note of a figure that is to be shown, if it was aimed at and missed. A count may be off by a `grain`."""

@@ -28,6 +28,7 @@ class _Reader:
         self.calls = {"mean": ("mean",), "std": ("std",), **percentile_calls(figures.percentiles)}
         self.calls["probability_zero"] = ("cdf", 0)
         self.missing: dict[str, dict[str, None]] = {}
+        self.strays: dict[str, None] = {}  # The simulated figures of exact laws.
 
     def attempt(self, name: str, work: Callable[[], Any], otherwise: Any, *remedies: str) -> Any:
         try:
@@ -55,6 +56,8 @@ class _Reader:
             figure = self.attempt(f"{name}.{key}", work, math.nan, *([] if simulated else [Remedy.JUDGE_BY_SIMULATION]))
             whole = statistic == "ppf" and value.discrete and float(figure).is_integer()
             self.effort.judge(name, key, figure, grain=float(whole))
+            if hasattr(figure, "interval") and not simulated:
+                self.strays[f"{name}.{key}"] = None
             reading = Reading.of(figure)
             if statistic == "cdf" and positive and reading.at_most:
                 reading = Reading(0.0, 0.0, 0.0)
@@ -72,6 +75,8 @@ class _Reader:
             Message(why).after(f"Not shown ({about}): {', '.join(names)}: ") for why, names in self.missing.items()
         ]
         kind = "estimate" if error or self.method == SIMULATION else "bound"
+        if self.strays:
+            notes.append(Message(f"Simulated ({about}): {', '.join(self.strays)}: out of the exact method's reach"))
         notes += self.effort.notes(about)
         return Summary(self.question, self.method, error, kind, settings, axis, points, notes)
 

@@ -13,7 +13,7 @@ from bulkq.results.durations import Duration
 Either = Callable[[Callable[[Any], Any], Callable[[Any], Any]], Any]
 
 
-class _Backed(Distribution):
+class Backed(Distribution):
     """It has the `method` and `error` of the exact law. A figure that had to be simulated is an `Estimate`."""
 
     _lazy = True
@@ -51,7 +51,7 @@ class _Backed(Distribution):
         return self.mean() if np.array_equal(order, 1) else self._law.moment(order)
 
 
-class _BackedCounts(_Backed, Count):
+class _BackedCounts(Backed, Count):
     def pmf(self, k: Any) -> Any:
         return self._figure("pmf", k)
 
@@ -59,7 +59,7 @@ class _BackedCounts(_Backed, Count):
         return np.asarray(self.pmf(points))
 
 
-class _BackedDuration(_Backed, Duration):
+class _BackedDuration(Backed, Duration):
     _law: Duration
 
     def __init__(self, law: Duration, either: Either) -> None:

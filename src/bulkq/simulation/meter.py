@@ -130,7 +130,12 @@ class Meter:
                 refusals[name] = Message(f"the run had too few services, so it has no {name}", _NOBODY)
         if question == "steady" and not queue.offered_rate:
             cause = "nobody arrives in the long run, so it has no "
-            refusals = {name: Message(cause + name, "raise the last rate", Remedy.TRANSIENT) for name in refusals}
+            refusals = {
+                name: Message(
+                    cause + name, "raise the last rate" if queue.schedule else "raise the rate", Remedy.TRANSIENT
+                )
+                for name in refusals
+            }
         outcome = Outcome(question, queue, "simulation", 0.0, makers, refusals=refusals)
         outcome.seed, outcome.warnings = seed, tuple(warnings)
         outcome.customers, outcome.warmup = self.offered, warmup
