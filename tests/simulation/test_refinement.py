@@ -149,6 +149,13 @@ def test_one_seed_gives_every_setting_the_same_arrivals():
     assert offered(UNIT, 2) == offered(bq.Deterministic(0.5), 1) == offered(bq.Erlang(3, 0.8), 4)
 
 
+def test_a_law_with_unfinished_paths_has_a_table():
+    times = np.array([1.0, 2.0, 3.0, np.inf])
+    law = Observed(Cells.of(times, times, np.ones(4), np.arange(4), 4, 4))
+    law.mass = 1.0  # As at load 1, where every path would end.
+    assert law.to_frame()["value"].max() == 3
+
+
 def test_a_percentile_of_few_observations_is_covered():
     """The largest of 64 is above the true p99 half of the time, and the next to it one time in seven."""
     rng, runs = np.random.default_rng(0), np.arange(64)

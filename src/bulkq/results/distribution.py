@@ -175,9 +175,14 @@ class Distribution(Computed):
         """The standard deviation."""
         return float(self.var() ** 0.5)
 
+    def _bulk(self, low: float, high: float) -> Floats:
+        """The values at these two shares of the mass. A simulation may have left some of that mass unfinished."""
+        ends = self.ppf(np.array([low, high]) * self.mass)
+        return ends if np.isfinite(ends).all() else self.ppf(np.array([low, high]) * self.cdf(1e300))
+
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the pmf of a count, or the cdf of a duration since that shows atoms too. Returns the axes."""
-        low, high = self.ppf(np.array([1e-4, 0.999 if self.discrete else 0.995]) * self.mass)
+        low, high = self._bulk(1e-4, 0.999 if self.discrete else 0.995)
         if self.discrete:
             counts = np.unique(np.linspace(low, high, 4000).round())
             return draw_pmf(ax, counts, self._density(counts))
@@ -191,7 +196,7 @@ class Distribution(Computed):
         """In full, the values that hold all but a millionth of the mass: every count, or 201 times."""
         if brief:
             return [statistics(self)]
-        low, high = self.ppf([1e-6 * self.mass, (1 - 1e-6) * self.mass]) if self.mass else (0, 0)
+        low, high = self._bulk(1e-6, 1 - 1e-6) if self.mass else (0, 0)
         points = np.arange(int(low), int(high) + 1) if self.discrete else np.linspace(0, high, 201)
         columns = {"value": points, **({"pmf": self._density(points * 1.0)} if self.discrete else {})}
         columns |= {"cdf": self.cdf(points), "sf": self.sf(points)}
